@@ -1,0 +1,1 @@
+//! Runs compiled regions inside DataFusion plans.

@@ -1,0 +1,1 @@
+//! Compiles loops to native code and runs it on morsels.

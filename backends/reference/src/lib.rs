@@ -1,0 +1,1 @@
+//! The plain evaluator of tensor graphs, and the oracle of generated code.

@@ -1,0 +1,1 @@
+//! Parses and binds SQL, and lowers it to plans.

@@ -1,0 +1,1 @@
+//! Lowers flow pipelines to loops.

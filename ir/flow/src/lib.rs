@@ -1,0 +1,1 @@
+//! The middle level of the IR: pipelines over explicit state.

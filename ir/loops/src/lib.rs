@@ -1,0 +1,1 @@
+//! The bottom level of the IR: typed SSA with vectors and structured loops.

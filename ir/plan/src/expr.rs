@@ -1,0 +1,189 @@
+//! Scalar expressions. Each is NULL if an operand is, unless its description says otherwise.
+
+use std::fmt;
+use std::sync::Arc;
+
+use arrow::array::ArrayRef;
+use arrow::datatypes::DataType;
+use cranelift_entity::entity_impl;
+
+use crate::Result;
+use crate::tensor::{TensorId, TensorType};
+
+#[derive(Clone, Copy, PartialEq, Eq, Hash, PartialOrd, Ord)]
+pub struct ExprId(u32);
+entity_impl!(ExprId, "e");
+
+#[derive(Clone, Copy, PartialEq, Eq, Hash, PartialOrd, Ord)]
+pub struct ColumnId(u32);
+entity_impl!(ColumnId, "#");
+
+#[derive(Clone, Copy, PartialEq, Eq, Hash, PartialOrd, Ord)]
+pub struct LibraryId(u32);
+entity_impl!(LibraryId, "library");
+
+/// The number of a feed is that of the [`crate::tensor::Op::Input`] that reads it.
+#[derive(Clone, Copy, PartialEq, Eq, Hash, PartialOrd, Ord)]
+pub struct FeedId(u32);
+entity_impl!(FeedId, "feed");
+
+/// A value that each row has. One operator defines it, and those above refer to it by id.
+#[derive(Clone, Debug)]
+pub struct Column {
+    pub name: String,
+    pub data_type: DataType,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub enum Expr {
+    Column(ColumnId),
+    Literal(Literal),
+    /// On two integers or floats of the result's type, or on two decimals.
+    Arithmetic(Arithmetic, ExprId, ExprId),
+    /// On two values of one type; decimals may differ in precision. Among floats -0 equals 0, and every NaN
+    /// equals every other and is larger than any number. Strings compare by bytes.
+    Compare(Comparison, ExprId, ExprId),
+    /// Three-valued. The right side raises no error where the left is false.
+    And(ExprId, ExprId),
+    /// Three-valued. The right side raises no error where the left is true.
+    Or(ExprId, ExprId),
+    Not(ExprId),
+    /// Never NULL.
+    IsNull(ExprId),
+    /// The value of the first branch whose condition is true. Nothing after it, and no other value, raises an error.
+    Case { branches: Vec<(ExprId, ExprId)>, otherwise: ExprId },
+    /// Converts between booleans, integers, decimals and floats as Arrow does, or between kinds of string.
+    /// A number truncates toward zero into an integer, and rounds half away from zero into a decimal.
+    /// A value that does not fit is an overflow.
+    Cast(ExprId),
+    Builtin(Builtin, Vec<ExprId>),
+    /// A function that the compiler cannot see into. It decides what NULL means.
+    Library(LibraryId, Vec<ExprId>),
+    /// An item of a list, counted from 1, or back from -1. NULL past either end.
+    Item(ExprId, i64),
+    /// A tensor as a value: a scalar for rank 0, and nested lists otherwise. NULL if one of `feeds` is incomplete.
+    /// `feeds` holds at least those that the tensor reads.
+    Tensor { value: TensorId, feeds: Vec<FeedId>, model: Arc<str> },
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub enum Literal {
+    Null,
+    Bool(bool),
+    /// Any type held as [`crate::Repr::Int`]; a decimal is unscaled.
+    Int(i128),
+    /// The bits of an `f64`, for both float types.
+    Float(u64),
+    String(Arc<str>),
+}
+
+impl Literal {
+    pub fn float(value: f64) -> Self {
+        Self::Float(value.to_bits())
+    }
+}
+
+/// Floats follow IEEE 754. For integers and decimals, a result outside the type and a zero divisor are errors,
+/// and division truncates at the result's scale. So does a decimal operand overflow, if it passes 128 bits
+/// when brought to the scale that the operation needs.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub enum Arithmetic {
+    Add,
+    Subtract,
+    Multiply,
+    Divide,
+    /// Takes the sign of the dividend. The smallest integer modulo -1 is 0.
+    Remainder,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub enum Comparison {
+    Equal,
+    NotEqual,
+    Less,
+    LessOrEqual,
+    Greater,
+    GreaterOrEqual,
+    /// Equality under which NULL equals NULL. Never NULL.
+    NotDistinct,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub enum Builtin {
+    /// Of a number. Overflow is an error.
+    Negate,
+    /// Of a number. Overflow is an error.
+    Abs,
+    /// `(string, pattern)`, where the pattern is a literal in which a backslash escapes the next character.
+    Like,
+    /// `(string, start[, count])` in characters from 1, where `start` and `count` are literals and `count >= 0`.
+    Substring,
+    /// The number of characters in a string.
+    Length,
+    /// Of a `Date32`.
+    DatePart(DatePart),
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub enum DatePart {
+    Year,
+    Quarter,
+    Month,
+    Day,
+}
+
+/// A row's values as a tensor. It is incomplete if any of them is NULL, unless `null_is_nan`.
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub struct Feed {
+    pub ty: TensorType,
+    pub values: FeedValues,
+    /// A NULL element becomes NaN. A list that is itself NULL still leaves the feed incomplete.
+    pub null_is_nan: bool,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub enum FeedValues {
+    /// One for each element in row-major order, each of the element's type.
+    Scalars(Vec<ExprId>),
+    /// Read by [`crate::tensor::read_lists`].
+    List(ExprId),
+}
+
+impl FeedValues {
+    pub fn exprs(&self) -> &[ExprId] {
+        match self {
+            Self::Scalars(scalars) => scalars,
+            Self::List(list) => std::slice::from_ref(list),
+        }
+    }
+
+    pub fn exprs_mut(&mut self) -> &mut [ExprId] {
+        match self {
+            Self::Scalars(scalars) => scalars,
+            Self::List(list) => std::slice::from_mut(list),
+        }
+    }
+}
+
+/// A scalar function from a library, called once a batch, and only on the rows that need its value.
+pub trait BatchFunction: fmt::Debug + Send + Sync {
+    fn name(&self) -> &str;
+
+    /// `arguments` have the types of the call's operands, and the result has the type of the call.
+    fn call(&self, arguments: &[ArrayRef], rows: usize) -> Result<ArrayRef>;
+}
+
+impl Expr {
+    /// Every operand, in the order of evaluation. Those of a tensor belong to its feeds.
+    pub fn operands_mut(&mut self) -> Vec<&mut ExprId> {
+        match self {
+            Self::Column(_) | Self::Literal(_) | Self::Tensor { .. } => vec![],
+            Self::Not(a) | Self::IsNull(a) | Self::Cast(a) | Self::Item(a, _) => vec![a],
+            Self::Arithmetic(_, a, b) | Self::Compare(_, a, b) | Self::And(a, b) | Self::Or(a, b) => vec![a, b],
+            Self::Builtin(_, operands) | Self::Library(_, operands) => operands.iter_mut().collect(),
+            Self::Case { branches, otherwise } => {
+                branches.iter_mut().flat_map(|(when, then)| [when, then]).chain([otherwise]).collect()
+            }
+        }
+    }
+}

@@ -1,0 +1,30 @@
+//! The top level of the IR: what a query computes, with no word on algorithms or memory.
+//!
+//! A [`Plan`] holds three arenas that refer to each other: relations ([`Rel`]), scalar expressions
+//! ([`Expr`]) and tensors ([`tensor::Graph`]). A model is a subgraph of the last, not a call.
+
+mod apply;
+mod control;
+mod error;
+mod expr;
+mod plan;
+mod print;
+mod rel;
+mod repr;
+pub mod rewrite;
+mod source;
+pub mod tensor;
+mod typing;
+mod verify;
+
+pub use apply::Argument;
+pub use control::Control;
+pub use error::{Error, ErrorKind, Result, closest};
+pub use expr::{
+    Arithmetic, BatchFunction, Builtin, Column, ColumnId, Comparison, DatePart, Expr, ExprId, Feed, FeedId, FeedValues,
+    LibraryId, Literal,
+};
+pub use plan::Plan;
+pub use rel::{Aggregate, AggregateFunction, Rel, RelId, SortKey};
+pub use repr::{Range, Repr};
+pub use source::{Batches, Encoding, Source, SourceColumn, SourceId, SourceInfo};

@@ -1,0 +1,214 @@
+//! The arenas of a plan, and the checked way to add to them.
+
+use std::collections::{BTreeSet, HashMap, HashSet};
+use std::ops::Index;
+use std::sync::Arc;
+
+use arrow::datatypes::{DataType, Field, Schema, SchemaRef};
+use cranelift_entity::PrimaryMap;
+
+use crate::tensor::Graph;
+use crate::*;
+
+/// A query, or the part of one that is compiled.
+///
+/// Equal expressions, feeds and tensors have equal ids, so whatever is written twice is computed once.
+/// The methods that add to a plan fail with [`ErrorKind::Unsupported`] on types that generated code cannot
+/// handle, and leave the plan usable: a front end can then call a library function instead.
+#[derive(Clone, Debug, Default)]
+pub struct Plan {
+    pub tensors: Graph,
+    pub(crate) sources: PrimaryMap<SourceId, SourceInfo>,
+    pub(crate) rels: PrimaryMap<RelId, Rel>,
+    pub(crate) feeds: PrimaryMap<FeedId, Feed>,
+    pub(crate) exprs: PrimaryMap<ExprId, (Expr, DataType)>,
+    columns: PrimaryMap<ColumnId, Column>,
+    libraries: PrimaryMap<LibraryId, Arc<dyn BatchFunction>>,
+    expr_ids: HashMap<(Expr, DataType), ExprId>,
+    result: Option<(RelId, Vec<ColumnId>)>,
+}
+
+impl Plan {
+    pub fn column(&mut self, name: impl Into<String>, data_type: DataType) -> ColumnId {
+        self.columns.push(Column { name: name.into(), data_type })
+    }
+
+    /// A new column to hold the value of `expr`.
+    pub fn column_for(&mut self, name: impl Into<String>, expr: ExprId) -> ColumnId {
+        self.column(name, self.type_of(expr).clone())
+    }
+
+    pub fn expr(&mut self, expr: Expr, data_type: DataType) -> Result<ExprId> {
+        let typed = (expr, data_type);
+        if let Some(&id) = self.expr_ids.get(&typed) {
+            return Ok(id);
+        }
+        self.check_expr(&typed.0, &typed.1)?;
+        let id = self.exprs.push(typed.clone());
+        self.expr_ids.insert(typed, id);
+        Ok(id)
+    }
+
+    pub fn read(&mut self, column: ColumnId) -> ExprId {
+        self.expr(Expr::Column(column), self[column].data_type.clone()).expect("a column has its own type")
+    }
+
+    pub fn literal(&mut self, literal: Literal, data_type: DataType) -> Result<ExprId> {
+        self.expr(Expr::Literal(literal), data_type)
+    }
+
+    pub fn condition(&mut self, expr: Expr) -> Result<ExprId> {
+        self.expr(expr, DataType::Boolean)
+    }
+
+    pub fn cast(&mut self, value: ExprId, to: DataType) -> Result<ExprId> {
+        if *self.type_of(value) == to { Ok(value) } else { self.expr(Expr::Cast(value), to) }
+    }
+
+    /// `CASE WHEN condition THEN value END`
+    pub fn when(&mut self, condition: ExprId, value: ExprId) -> Result<ExprId> {
+        let data_type = self.type_of(value).clone();
+        let otherwise = self.literal(Literal::Null, data_type.clone())?;
+        self.expr(Expr::Case { branches: vec![(condition, value)], otherwise }, data_type)
+    }
+
+    /// Calls that share an id and their operands are made once, so each volatile call needs an id of its own.
+    pub fn library(&mut self, function: Arc<dyn BatchFunction>) -> LibraryId {
+        self.libraries.push(function)
+    }
+
+    pub fn feed(&mut self, feed: Feed) -> FeedId {
+        let known = self.feeds.iter().find(|(_, known)| **known == feed).map(|(id, _)| id);
+        known.unwrap_or_else(|| self.feeds.push(feed))
+    }
+
+    /// Adds a source and its scan. When the plan runs, sources are bound in the order of these calls.
+    pub fn scan(&mut self, info: SourceInfo) -> (RelId, Vec<ColumnId>) {
+        let columns: Vec<_> = info.columns.iter().map(|c| self.column(&c.name, c.data_type.clone())).collect();
+        let source = self.sources.push(info);
+        (self.rels.push(Rel::Scan { source, columns: columns.clone() }), columns)
+    }
+
+    pub fn rel(&mut self, rel: Rel) -> Result<RelId> {
+        self.check_rel(&rel)?;
+        Ok(self.rels.push(rel))
+    }
+
+    /// Names what the plan returns. A column may be named more than once, and there may be none.
+    pub fn set_result(&mut self, root: RelId, columns: Vec<ColumnId>) {
+        self.result = Some((root, columns));
+    }
+
+    pub fn result(&self) -> Result<(RelId, &[ColumnId])> {
+        let (root, columns) = self.result.as_ref().ok_or_else(|| Error::internal("the plan has no result"))?;
+        Ok((*root, columns))
+    }
+
+    /// The schema of batches that hold these columns. Every field is nullable.
+    pub fn schema(&self, columns: &[ColumnId]) -> SchemaRef {
+        let fields = columns.iter().map(|&c| Field::new(&self[c].name, self[c].data_type.clone(), true));
+        Arc::new(Schema::new(fields.collect::<Vec<_>>()))
+    }
+
+    pub fn source_count(&self) -> usize {
+        self.sources.len()
+    }
+
+    pub fn type_of(&self, expr: ExprId) -> &DataType {
+        &self.exprs[expr].1
+    }
+
+    pub fn repr_of(&self, expr: ExprId) -> Repr {
+        Repr::of(self.type_of(expr))
+    }
+
+    /// The operands of an expression, with those that a tensor reads through its feeds.
+    pub fn operands(&self, expr: ExprId) -> Vec<ExprId> {
+        match &self[expr] {
+            Expr::Tensor { feeds, .. } => feeds.iter().flat_map(|&feed| self[feed].values.exprs()).copied().collect(),
+            other => other.clone().operands_mut().into_iter().map(|operand| *operand).collect(),
+        }
+    }
+
+    /// `roots` and everything below them, each once.
+    pub fn subexpressions(&self, roots: impl IntoIterator<Item = ExprId>) -> Vec<ExprId> {
+        let mut seen = HashSet::new();
+        let mut found: Vec<_> = roots.into_iter().filter(|&root| seen.insert(root)).collect();
+        let mut next = 0;
+        while let Some(&expr) = found.get(next) {
+            found.extend(self.operands(expr).into_iter().filter(|&operand| seen.insert(operand)));
+            next += 1;
+        }
+        found
+    }
+
+    pub fn columns_read(&self, roots: impl IntoIterator<Item = ExprId>) -> BTreeSet<ColumnId> {
+        let column = |expr| if let Expr::Column(column) = self[expr] { Some(column) } else { None };
+        self.subexpressions(roots).into_iter().filter_map(column).collect()
+    }
+
+    /// The terms of a chain of `AND`, in the order of evaluation.
+    pub fn conjuncts(&self, predicate: ExprId) -> Vec<ExprId> {
+        let (mut pending, mut terms) = (vec![predicate], vec![]);
+        while let Some(term) = pending.pop() {
+            match self[term] {
+                Expr::And(left, right) => pending.extend([right, left]),
+                _ => terms.push(term),
+            }
+        }
+        terms
+    }
+
+    /// The columns that operators above `rel` may read.
+    pub fn columns_of(&self, rel: RelId) -> Vec<ColumnId> {
+        match &self[rel] {
+            Rel::Scan { columns, .. } => columns.clone(),
+            Rel::Filter { input, .. } | Rel::Sort { input, .. } | Rel::Limit { input, .. } => self.columns_of(*input),
+            Rel::Map { input, columns } => {
+                self.columns_of(*input).into_iter().chain(columns.iter().map(|c| c.0)).collect()
+            }
+            Rel::Aggregate { keys, aggregates, .. } => {
+                keys.iter().map(|key| key.0).chain(aggregates.iter().map(|aggregate| aggregate.0)).collect()
+            }
+        }
+    }
+
+    /// The operators that the result depends on, each after its inputs.
+    pub fn operators(&self) -> Result<Vec<RelId>> {
+        let (mut pending, mut order) = (vec![self.result()?.0], vec![]);
+        while let Some(rel) = pending.pop() {
+            order.push(rel);
+            pending.extend(self[rel].inputs());
+        }
+        order.reverse();
+        Ok(order)
+    }
+}
+
+macro_rules! index_by {
+    ($($id:ty => $arena:ident: $item:ty),*) => {$(
+        impl Index<$id> for Plan {
+            type Output = $item;
+
+            fn index(&self, id: $id) -> &$item {
+                &self.$arena[id]
+            }
+        }
+    )*};
+}
+
+index_by!(
+    RelId => rels: Rel,
+    ColumnId => columns: Column,
+    SourceId => sources: SourceInfo,
+    FeedId => feeds: Feed,
+    LibraryId => libraries: Arc<dyn BatchFunction>
+);
+
+impl Index<ExprId> for Plan {
+    type Output = Expr;
+
+    fn index(&self, id: ExprId) -> &Expr {
+        &self.exprs[id].0
+    }
+}

@@ -1,0 +1,59 @@
+//! Where rows come from. A plan holds only descriptions; the data is bound when it runs.
+
+use arrow::array::{RecordBatch, StringViewArray};
+use arrow::datatypes::DataType;
+
+use crate::{Range, Result};
+
+#[derive(Clone, Copy, PartialEq, Eq, Hash, PartialOrd, Ord)]
+pub struct SourceId(u32);
+cranelift_entity::entity_impl!(SourceId, "source");
+
+/// What is known of a source. Generated code relies on every statement here, except `estimated_rows`.
+#[derive(Clone, Debug)]
+pub struct SourceInfo {
+    pub name: String,
+    pub columns: Vec<SourceColumn>,
+    pub estimated_rows: Option<usize>,
+}
+
+#[derive(Clone, Debug)]
+pub struct SourceColumn {
+    pub name: String,
+    pub data_type: DataType,
+    pub encoding: Encoding,
+    pub nullable: bool,
+    /// Bounds on every value that is not NULL, for a type held as [`crate::Repr::Int`].
+    pub range: Option<Range>,
+}
+
+impl SourceColumn {
+    /// A column of which nothing is known but its type.
+    pub fn plain(name: impl Into<String>, data_type: DataType, nullable: bool) -> Self {
+        Self { name: name.into(), data_type, encoding: Encoding::Plain, nullable, range: None }
+    }
+}
+
+/// The arrays that a source delivers for a column.
+#[derive(Clone, Debug)]
+pub enum Encoding {
+    /// Arrays of the column's own type.
+    Plain,
+    /// Whole numbers in arrays of this narrower integer type.
+    Narrow(DataType),
+    /// Strings as positions in `values`, which are distinct and not NULL, in arrays of the unsigned type `codes`.
+    Dictionary { codes: DataType, values: StringViewArray },
+}
+
+pub type Batches = Box<dyn Iterator<Item = Result<RecordBatch>> + Send>;
+
+/// The rows of a source: batches with the columns of its [`SourceInfo`], in their order and encodings.
+///
+/// Workers share partitions, so one partition of cheap batches keeps all of them busy, and keeps its order.
+/// Several partitions help when making a batch is itself work, as in decoding a file.
+pub trait Source: Send + Sync {
+    fn partitions(&self) -> usize;
+
+    /// Called at most once a partition. The iterator may block, and may move between threads.
+    fn open(&self, partition: usize) -> Result<Batches>;
+}

@@ -1,0 +1,1 @@
+//! Operations that are built from the primitive ones, for every front end.

@@ -1,0 +1,1 @@
+//! A query compiler for tables and machine learning together.

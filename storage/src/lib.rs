@@ -1,0 +1,1 @@
+//! Tables as versions of immutable, encoded segments.
