@@ -1,0 +1,52 @@
+"""Makes trips.parquet and mlp.onnx, beside this file, from the nycflights13 data set."""
+
+from importlib.metadata import distribution
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+FEATURES = [
+    *("month", "day", "hour", "dep_delay", "distance", "air_time"),
+    *("temp", "humid", "wind_speed", "precip", "pressure", "visib"),
+]
+SAMPLE_ROWS = 20_000
+TRAINING_ROWS = 50_000
+SEED = 1
+
+
+def complete_flights() -> pd.DataFrame:
+    """Each flight with the weather at its airport in its hour, where no value is missing."""
+    # Importing the package needs pkg_resources, which setuptools no longer ships, so read its files.
+    folder = Path(str(distribution("nycflights13").locate_file("nycflights13/data")))
+    flights = pd.read_csv(folder / "flights.csv.zip")
+    weather = pd.read_csv(folder / "weather.csv").drop(columns=["year", "month", "day", "hour"])
+    joined = flights.merge(weather, on=["origin", "time_hour"])
+    complete = joined[["carrier", "origin", "dest", *FEATURES, "arr_delay"]].dropna()
+    return complete.astype(dict.fromkeys(["month", "day", "hour", "distance"], "int32"))
+
+
+def trained_network(flights: pd.DataFrame) -> bytes:
+    """A scaler and a 12-64-32-1 network that predict the arrival delay in minutes, as ONNX."""
+    # Imported here because the benchmark uses this module for its data, without scikit-learn.
+    from skl2onnx import to_onnx
+    from sklearn.neural_network import MLPRegressor
+    from sklearn.pipeline import make_pipeline
+    from sklearn.preprocessing import StandardScaler
+
+    inputs = flights[FEATURES].to_numpy(np.float32)
+    network = MLPRegressor(hidden_layer_sizes=(64, 32), max_iter=15, random_state=SEED)
+    pipeline = make_pipeline(StandardScaler(), network).fit(inputs, flights["arr_delay"].to_numpy(np.float32))
+    return bytes(to_onnx(pipeline, inputs[:1], name="delay", target_opset=17).SerializeToString())
+
+
+def main() -> None:
+    here = Path(__file__).parent
+    shuffled = complete_flights().sample(frac=1, random_state=SEED)
+    sample = shuffled.head(SAMPLE_ROWS).sort_values(["month", "day", "hour"], kind="stable")
+    sample.to_parquet(here / "trips.parquet", index=False, compression="zstd")
+    (here / "mlp.onnx").write_bytes(trained_network(shuffled.tail(TRAINING_ROWS)))
+
+
+if __name__ == "__main__":
+    main()
