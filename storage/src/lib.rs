@@ -1,1 +1,18 @@
 //! Tables as versions of immutable, encoded segments.
+//!
+//! A [`Table`] is a manifest: a list of sealed segments, a short tail of small ones, and one format a column.
+//! A change makes a new manifest that shares every segment it did not touch, so old versions stay readable.
+//!
+//! Generated code is specialised to a column's format, so all segments of a version agree on it. Rows that do
+//! not fit the format widen it, and that column alone is encoded again.
+
+mod dictionary;
+mod format;
+mod scan;
+mod segment;
+mod table;
+mod whole;
+
+pub use scan::EncodedScan;
+pub use segment::SEGMENT_ROWS;
+pub use table::Table;

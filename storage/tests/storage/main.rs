@@ -1,1 +1,5 @@
 //! Tests of `tenrel-storage`.
+
+mod encodings;
+mod properties;
+mod reading;

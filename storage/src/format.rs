@@ -1,0 +1,157 @@
+//! How one column is held, in every segment of a version.
+
+use std::sync::Arc;
+
+use arrow::array::{Array, ArrayRef, AsArray};
+use arrow::compute::{CastOptions, cast_with_options, concat, take};
+use arrow::datatypes::{DataType, FieldRef};
+use tenrel_plan::{Encoding, Error, ErrorKind, Range, Repr, Result, SourceColumn};
+
+use crate::dictionary::Dictionary;
+use crate::whole;
+
+#[derive(Clone, Debug)]
+pub struct Format {
+    field: FieldRef,
+    form: Form,
+    has_nulls: bool,
+}
+
+#[derive(Clone, Debug)]
+enum Form {
+    Plain,
+    /// Whole numbers within `range`, which is `None` until the first that is not NULL.
+    Whole {
+        range: Option<Range>,
+    },
+    /// Strings as codes. `seen` counts all strings ever stored, as the dictionary also forgets none.
+    Coded {
+        dictionary: Arc<Dictionary>,
+        seen: usize,
+    },
+}
+
+impl Format {
+    pub fn new(field: FieldRef) -> Self {
+        let form = match Repr::of(field.data_type()) {
+            Repr::Int(_) => Form::Whole { range: None },
+            Repr::String => Form::Coded { dictionary: Arc::new(Dictionary::new()), seen: 0 },
+            _ => Form::Plain,
+        };
+        Self { field, form, has_nulls: false }
+    }
+
+    /// The type of the arrays in segments.
+    pub fn stored_type(&self) -> DataType {
+        let own = self.field.data_type();
+        match &self.form {
+            Form::Plain => own.clone(),
+            Form::Whole { range } => whole::narrowest(own, or_zero(*range)).unwrap_or_else(|| own.clone()),
+            Form::Coded { dictionary, .. } => dictionary.code_type(),
+        }
+    }
+
+    pub fn describe(&self) -> SourceColumn {
+        let column = SourceColumn::plain(self.field.name(), self.field.data_type().clone(), self.has_nulls);
+        let stored = self.stored_type();
+        match &self.form {
+            Form::Plain => column,
+            Form::Whole { range } => {
+                let encoding = if stored == column.data_type { Encoding::Plain } else { Encoding::Narrow(stored) };
+                SourceColumn { encoding, range: Some(or_zero(*range)), ..column }
+            }
+            Form::Coded { dictionary, .. } => {
+                SourceColumn { encoding: Encoding::Dictionary { codes: stored, values: dictionary.values() }, ..column }
+            }
+        }
+    }
+
+    /// The format that also fits `pieces`, and the pieces as one array in it.
+    pub fn admit(&self, pieces: &[ArrayRef]) -> Result<(Self, ArrayRef)> {
+        let has_nulls = pieces.iter().any(|piece| piece.logical_null_count() > 0);
+        if has_nulls && !self.field.is_nullable() {
+            let message = format!("column `{}` is NOT NULL, but a new row has NULL there", self.field.name());
+            return Err(Error::new(ErrorKind::Data, message));
+        }
+        let mut next = Self { has_nulls: self.has_nulls || has_nulls, ..self.clone() };
+        let cast_all = |to| pieces.iter().map(|piece| cast(piece, to)).collect::<Result<Vec<_>>>();
+        let array = match &self.form {
+            Form::Plain => gather(&cast_all(self.field.data_type())?)?,
+            Form::Whole { range } => {
+                let pieces = cast_all(self.field.data_type())?;
+                let range = pieces.iter().filter_map(|piece| whole::range(piece)).chain(*range).reduce(Range::union);
+                next.form = Form::Whole { range };
+                whole::convert(&pieces, &next.stored_type(), or_zero(range).min)?
+            }
+            Form::Coded { dictionary, seen } => {
+                let strings = concatenate(&cast_all(&DataType::Utf8View)?)?;
+                let seen = seen + strings.len() - strings.null_count();
+                let Some((dictionary, codes)) = dictionary.encode(strings.as_string_view(), seen)? else {
+                    return Self { form: Form::Plain, ..next }.admit(pieces);
+                };
+                next.form = Form::Coded { dictionary, seen };
+                whole::convert(&[Arc::new(codes)], &next.stored_type(), 0)?
+            }
+        };
+        Ok((next, array))
+    }
+
+    /// Whether arrays in the `earlier` format of this column are also in this one.
+    pub fn includes(&self, earlier: &Self) -> bool {
+        // The zeros under the NULLs of a column with no number yet may lie outside its first range.
+        let fillers_stray = match (&earlier.form, &self.form) {
+            (Form::Whole { range: None }, Form::Whole { range: Some(range) }) => !range.contains(Range::point(0)),
+            _ => false,
+        };
+        !fillers_stray && self.stored_type() == earlier.stored_type()
+    }
+
+    /// Brings an array from the `earlier` format of this column into this one.
+    pub fn recode(&self, earlier: &Self, array: &ArrayRef) -> Result<ArrayRef> {
+        let filler = match self.form {
+            Form::Plain => return earlier.decode(array),
+            Form::Whole { range } => or_zero(range).min,
+            Form::Coded { .. } => 0,
+        };
+        whole::convert(std::slice::from_ref(array), &self.stored_type(), filler)
+    }
+
+    /// A stored array in the column's own type.
+    pub fn decode(&self, array: &ArrayRef) -> Result<ArrayRef> {
+        let own = self.field.data_type();
+        match &self.form {
+            _ if array.data_type() == own => Ok(array.clone()),
+            Form::Coded { dictionary, .. } => cast(&take(&dictionary.values(), array, None)?, own),
+            _ => whole::convert(std::slice::from_ref(array), own, 0),
+        }
+    }
+}
+
+/// Copies pieces into one array that owns its memory, so that a few rows do not pin the buffers they came in.
+pub fn gather(pieces: &[ArrayRef]) -> Result<ArrayRef> {
+    let array = match pieces {
+        // Arrow would hand a lone piece back as it is.
+        [only] => concatenate(&[only.clone(), only.slice(0, 0)])?,
+        _ => concatenate(pieces)?,
+    };
+    Ok(match array.data_type() {
+        DataType::Utf8View => Arc::new(array.as_string_view().gc()),
+        DataType::BinaryView => Arc::new(array.as_binary_view().gc()),
+        _ => array,
+    })
+}
+
+fn concatenate(pieces: &[ArrayRef]) -> Result<ArrayRef> {
+    Ok(concat(&pieces.iter().map(AsRef::as_ref).collect::<Vec<_>>())?)
+}
+
+fn cast(array: &ArrayRef, to: &DataType) -> Result<ArrayRef> {
+    if array.data_type() == to {
+        return Ok(array.clone());
+    }
+    Ok(cast_with_options(array, to, &CastOptions { safe: false, ..CastOptions::default() })?)
+}
+
+fn or_zero(range: Option<Range>) -> Range {
+    range.unwrap_or(Range::point(0))
+}
