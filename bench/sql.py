@@ -1,0 +1,7 @@
+"""Quoting for the SQL that the benchmark writes."""
+
+from pathlib import Path
+
+
+def quoted(path: Path) -> str:
+    return "'" + str(path).replace("'", "''") + "'"
