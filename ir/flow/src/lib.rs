@@ -1,1 +1,37 @@
-//! The middle level of the IR: pipelines over explicit state.
+//! The middle level of the IR: which state exists, and which pipeline reads or updates it.
+//!
+//! [`Flow::new`] cuts a plan into pipelines at the operators that need state, fuses everything between them,
+//! and splits each pipeline into loops that hand each other tiles of rows.
+
+mod aggregate;
+mod calls;
+mod facts;
+mod ir;
+mod list_item;
+mod lower;
+mod print;
+mod ranges;
+mod schedule;
+mod tensors;
+mod tile;
+mod verify;
+
+pub use facts::{Analysis, Facts, Form};
+pub use ir::*;
+pub use ranges::{Exact, Rescale};
+pub use tensors::{can_fail, work};
+
+/// The techniques that can be turned off, to measure what each buys.
+#[derive(Clone, Copy, Debug)]
+pub struct Options {
+    /// Off, every operator writes its whole result before the next one starts.
+    pub fuse: bool,
+    /// Off, every loop and every model takes one row at a time.
+    pub vectorize: bool,
+}
+
+impl Default for Options {
+    fn default() -> Self {
+        Self { fuse: true, vectorize: true }
+    }
+}

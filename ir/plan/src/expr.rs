@@ -51,7 +51,10 @@ pub enum Expr {
     /// Never NULL.
     IsNull(ExprId),
     /// The value of the first branch whose condition is true. Nothing after it, and no other value, raises an error.
-    Case { branches: Vec<(ExprId, ExprId)>, otherwise: ExprId },
+    Case {
+        branches: Vec<(ExprId, ExprId)>,
+        otherwise: ExprId,
+    },
     /// Converts between booleans, integers, decimals and floats as Arrow does, or between kinds of string.
     /// A number truncates toward zero into an integer, and rounds half away from zero into a decimal.
     /// A value that does not fit is an overflow.
@@ -63,7 +66,11 @@ pub enum Expr {
     Item(ExprId, i64),
     /// A tensor as a value: a scalar for rank 0, and nested lists otherwise. NULL if one of `feeds` is incomplete.
     /// `feeds` holds at least those that the tensor reads.
-    Tensor { value: TensorId, feeds: Vec<FeedId>, model: Arc<str> },
+    Tensor {
+        value: TensorId,
+        feeds: Vec<FeedId>,
+        model: Arc<str>,
+    },
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
@@ -106,6 +113,20 @@ pub enum Comparison {
     GreaterOrEqual,
     /// Equality under which NULL equals NULL. Never NULL.
     NotDistinct,
+}
+
+impl Comparison {
+    /// Of two values that are not NULL, in this order.
+    pub fn holds(self, order: std::cmp::Ordering) -> bool {
+        match self {
+            Self::Equal | Self::NotDistinct => order.is_eq(),
+            Self::NotEqual => order.is_ne(),
+            Self::Less => order.is_lt(),
+            Self::LessOrEqual => order.is_le(),
+            Self::Greater => order.is_gt(),
+            Self::GreaterOrEqual => order.is_ge(),
+        }
+    }
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]

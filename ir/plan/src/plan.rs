@@ -161,16 +161,11 @@ impl Plan {
 
     /// The columns that operators above `rel` may read.
     pub fn columns_of(&self, rel: RelId) -> Vec<ColumnId> {
-        match &self[rel] {
-            Rel::Scan { columns, .. } => columns.clone(),
-            Rel::Filter { input, .. } | Rel::Sort { input, .. } | Rel::Limit { input, .. } => self.columns_of(*input),
-            Rel::Map { input, columns } => {
-                self.columns_of(*input).into_iter().chain(columns.iter().map(|c| c.0)).collect()
-            }
-            Rel::Aggregate { keys, aggregates, .. } => {
-                keys.iter().map(|key| key.0).chain(aggregates.iter().map(|aggregate| aggregate.0)).collect()
-            }
-        }
+        let passed = match self[rel] {
+            Rel::Aggregate { .. } => vec![],
+            ref other => other.inputs(),
+        };
+        passed.into_iter().flat_map(|input| self.columns_of(input)).chain(self[rel].defines()).collect()
     }
 
     /// The operators that the result depends on, each after its inputs.

@@ -113,6 +113,24 @@ impl Plan {
         text
     }
 
+    /// A short text of an expression for a message: no ids and no casts.
+    pub fn source_text(&self, expr: ExprId) -> String {
+        self.sketch(expr, 3)
+    }
+
+    fn sketch(&self, id: ExprId, depth: usize) -> String {
+        let part = |operand| self.sketch(operand, depth - 1);
+        match &self[id] {
+            Expr::Column(column) => self[*column].name.clone(),
+            Expr::Literal(literal) => literal_text(literal, self.type_of(id)),
+            Expr::Cast(operand) => self.sketch(*operand, depth),
+            _ if depth == 0 => "...".into(),
+            Expr::Arithmetic(op, a, b) => format!("({} {} {})", part(*a), op.symbol(), part(*b)),
+            Expr::Builtin(_, operands) => format!("{}({})", operation_name(&self[id]), part(operands[0])),
+            other => format!("{}(...)", operation_name(other)),
+        }
+    }
+
     fn write_expr(&self, out: &mut String, id: ExprId) -> fmt::Result {
         if out.len() > LONGEST_EXPRESSION {
             return Err(fmt::Error);
@@ -192,6 +210,9 @@ impl Display for Plan {
         for feed in all_feeds.into_iter().sorted().dedup() {
             writeln!(f, "  {feed} = {}", self.feed_text(&self[feed]))?;
         }
-        self.tensors.reachable(&tensors).into_iter().try_for_each(|node| writeln!(f, "  {}", self.tensors.node_text(node)))
+        self.tensors
+            .reachable(&tensors)
+            .into_iter()
+            .try_for_each(|node| writeln!(f, "  {}", self.tensors.node_text(node)))
     }
 }

@@ -9,17 +9,37 @@ cranelift_entity::entity_impl!(RelId, "r");
 #[derive(Clone, Debug)]
 pub enum Rel {
     /// Defines one column for each of the source's.
-    Scan { source: SourceId, columns: Vec<ColumnId> },
+    Scan {
+        source: SourceId,
+        columns: Vec<ColumnId>,
+    },
     /// Keeps the rows where `predicate` is true. A conjunct raises no error where an earlier one is not true.
-    Filter { input: RelId, predicate: ExprId },
+    Filter {
+        input: RelId,
+        predicate: ExprId,
+    },
     /// Adds columns, computed from those of the input.
-    Map { input: RelId, columns: Vec<(ColumnId, ExprId)> },
+    Map {
+        input: RelId,
+        columns: Vec<(ColumnId, ExprId)>,
+    },
     /// One row for each distinct key, with only these columns; exactly one row if there are no keys.
     /// Keys are alike under [`crate::Comparison::NotDistinct`], and are not [`crate::Repr::Foreign`].
-    Aggregate { input: RelId, keys: Vec<(ColumnId, ExprId)>, aggregates: Vec<(ColumnId, Aggregate)> },
+    Aggregate {
+        input: RelId,
+        keys: Vec<(ColumnId, ExprId)>,
+        aggregates: Vec<(ColumnId, Aggregate)>,
+    },
     /// Orders rows as [`crate::Expr::Compare`] does. Filters, maps and limits above keep the order.
-    Sort { input: RelId, keys: Vec<SortKey> },
-    Limit { input: RelId, skip: usize, fetch: Option<usize> },
+    Sort {
+        input: RelId,
+        keys: Vec<SortKey>,
+    },
+    Limit {
+        input: RelId,
+        skip: usize,
+        fetch: Option<usize>,
+    },
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -58,6 +78,18 @@ impl Rel {
             | Self::Aggregate { input, .. }
             | Self::Sort { input, .. }
             | Self::Limit { input, .. } => vec![input],
+        }
+    }
+
+    /// The columns that first appear here.
+    pub fn defines(&self) -> Vec<ColumnId> {
+        match self {
+            Self::Filter { .. } | Self::Sort { .. } | Self::Limit { .. } => vec![],
+            Self::Scan { columns, .. } => columns.clone(),
+            Self::Map { columns, .. } => columns.iter().map(|column| column.0).collect(),
+            Self::Aggregate { keys, aggregates, .. } => {
+                keys.iter().map(|key| key.0).chain(aggregates.iter().map(|aggregate| aggregate.0)).collect()
+            }
         }
     }
 

@@ -79,7 +79,8 @@ impl Plan {
 
     fn builtin_fits(&self, builtin: Builtin, operands: &[ExprId], result: &DataType) -> bool {
         let is_string = |expr| self.repr_of(expr) == Repr::String;
-        let is_int = |expr, least| matches!(self[expr], Expr::Literal(Literal::Int(n)) if (least..1 << 62).contains(&n));
+        let is_int =
+            |expr, least| matches!(self[expr], Expr::Literal(Literal::Int(n)) if (least..1 << 62).contains(&n));
         let gives_count = matches!(result, DataType::Int32 | DataType::Int64);
         match (builtin, operands) {
             (Builtin::Negate | Builtin::Abs, &[a]) => is_number(result) && self.type_of(a) == result,
@@ -98,11 +99,12 @@ impl Plan {
     }
 
     pub(crate) fn check_rel(&self, rel: &Rel) -> Result<()> {
-        let check_definitions = |definitions: &[(ColumnId, ExprId)]| {
-            match definitions.iter().find(|&&(column, expr)| self[column].data_type != *self.type_of(expr)) {
-                Some((column, _)) => Err(Error::internal(format!("column {column} differs in type from its value"))),
-                None => Ok(()),
-            }
+        let check_definitions = |definitions: &[(ColumnId, ExprId)]| match definitions
+            .iter()
+            .find(|&&(column, expr)| self[column].data_type != *self.type_of(expr))
+        {
+            Some((column, _)) => Err(Error::internal(format!("column {column} differs in type from its value"))),
+            None => Ok(()),
         };
         match rel {
             Rel::Scan { .. } | Rel::Limit { .. } => Ok(()),
@@ -137,9 +139,7 @@ impl Plan {
             AggregateFunction::Average => {
                 floats || decimal_scale(argument).is_some_and(|scale| decimal_scale(result) >= Some(scale))
             }
-            AggregateFunction::Min | AggregateFunction::Max => {
-                argument == result && Repr::of(result) != Repr::Foreign
-            }
+            AggregateFunction::Min | AggregateFunction::Max => argument == result && Repr::of(result) != Repr::Foreign,
         };
         if fits { Ok(()) } else { Err(Error::unsupported(format!("{} of {argument}", aggregate.function))) }
     }

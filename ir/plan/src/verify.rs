@@ -28,7 +28,7 @@ impl Plan {
             if let Some(column) = read.iter().find(|column| !visible.contains(column)) {
                 return Err(Error::internal(format!("{id} reads {column}, which its input lacks")));
             }
-            if let Some(column) = self.columns_of(id).into_iter().find(|c| !visible.contains(c) && !defined.insert(*c)) {
+            if let Some(column) = rel.defines().into_iter().find(|&column| !defined.insert(column)) {
                 return Err(Error::internal(format!("{column} is defined twice")));
             }
         }

@@ -49,7 +49,11 @@ impl Graph {
     }
 
     pub fn cast(&mut self, input: TensorId, to: Element) -> Result<TensorId> {
-        if self.element(input) == to { Ok(input) } else { self.add(Op::Cast(input), TensorType::new(to, self.shape(input))) }
+        if self.element(input) == to {
+            Ok(input)
+        } else {
+            self.add(Op::Cast(input), TensorType::new(to, self.shape(input)))
+        }
     }
 
     pub fn reshape(&mut self, input: TensorId, shape: &[usize]) -> Result<TensorId> {
@@ -76,7 +80,8 @@ impl Graph {
     }
 
     fn broadcast_together<const N: usize>(&mut self, mut inputs: [TensorId; N]) -> Result<[TensorId; N]> {
-        let Some(shape) = inputs.iter().try_fold(vec![], |shape, &input| common_shape(&shape, self.shape(input))) else {
+        let Some(shape) = inputs.iter().try_fold(vec![], |shape, &input| common_shape(&shape, self.shape(input)))
+        else {
             let types = inputs.iter().map(|&input| self.ty(input)).format(" and ");
             return Err(Error::invalid(format!("the shapes of {types} do not broadcast together")));
         };
@@ -101,12 +106,20 @@ impl Graph {
     /// The type of `input` with another length on `axis`.
     fn with_length(&self, input: TensorId, axis: usize, length: usize) -> Result<TensorType> {
         let mut ty = self.ty(input).clone();
-        *ty.shape.get_mut(axis).ok_or_else(|| Error::invalid(format!("{} has no axis {axis}", self.ty(input))))? = length;
+        *ty.shape.get_mut(axis).ok_or_else(|| Error::invalid(format!("{} has no axis {axis}", self.ty(input))))? =
+            length;
         Ok(ty)
     }
 
     /// `length` positions of `axis`: `start`, `start + step`, ...
-    pub fn slice(&mut self, input: TensorId, axis: usize, start: usize, step: isize, length: usize) -> Result<TensorId> {
+    pub fn slice(
+        &mut self,
+        input: TensorId,
+        axis: usize,
+        start: usize,
+        step: isize,
+        length: usize,
+    ) -> Result<TensorId> {
         let ty = self.with_length(input, axis, length)?;
         if ty == *self.ty(input) && (start, step) == (0, 1) {
             return Ok(input);
@@ -168,7 +181,10 @@ impl Graph {
             // One matrix serves the whole batch, so that weights are not repeated.
             (self.reshape(a, &[self.ty(a).size() / k, k])?, self.reshape(b, &[k, columns])?)
         } else {
-            (self.broadcast(a, &[&batch[..], &[rows, k]].concat())?, self.broadcast(b, &[&batch[..], &[k, columns]].concat())?)
+            (
+                self.broadcast(a, &[&batch[..], &[rows, k]].concat())?,
+                self.broadcast(b, &[&batch[..], &[k, columns]].concat())?,
+            )
         };
         let product = self.product(a, b)?;
         self.reshape(product, &batch.into_iter().chain(m).chain(n).collect_vec())

@@ -150,23 +150,30 @@ impl Graph {
         let keeps_element = |id: &TensorId| self.element(*id) == *element;
         let differs_only_on = |id: &TensorId, axis: usize| {
             let other = self.shape(*id);
-            axis < shape.len() && other.len() == shape.len() && (0..shape.len()).all(|i| i == axis || other[i] == shape[i])
+            axis < shape.len()
+                && other.len() == shape.len()
+                && (0..shape.len()).all(|i| i == axis || other[i] == shape[i])
         };
         match op {
             Op::Input(_) => true,
             Op::Constant(constant) => constant.data().element() == *element && constant.data().size() == result.size(),
             Op::Unary(unary, input) => self.ty(*input) == result && unary.accepts(*element),
             Op::Binary(binary, a, b) => {
-                self.ty(*a) == self.ty(*b) && self.shape(*a) == shape && binary.result(self.element(*a)) == Some(*element)
+                self.ty(*a) == self.ty(*b)
+                    && self.shape(*a) == shape
+                    && binary.result(self.element(*a)) == Some(*element)
             }
             Op::Select([condition, a, b]) => {
-                *self.ty(*condition) == TensorType::new(Element::Bool, &shape[..]) && [a, b].iter().all(|&&side| self.ty(side) == result)
+                *self.ty(*condition) == TensorType::new(Element::Bool, &shape[..])
+                    && [a, b].iter().all(|&&side| self.ty(side) == result)
             }
             Op::Cast(input) => self.shape(*input) == shape,
             Op::Reshape(input) => keeps_element(input) && self.ty(*input).size() == result.size(),
             Op::Broadcast(input) => {
                 let from = self.shape(*input);
-                keeps_element(input) && from.len() == shape.len() && from.iter().zip(shape).all(|(a, b)| *a == 1 || a == b)
+                keeps_element(input)
+                    && from.len() == shape.len()
+                    && from.iter().zip(shape).all(|(a, b)| *a == 1 || a == b)
             }
             Op::Transpose(input, permutation) => {
                 let from = self.shape(*input);
@@ -187,7 +194,9 @@ impl Graph {
             }
             Op::Gather { table, indices } => {
                 let Some((_, item)) = self.shape(*table).split_first() else { return false };
-                keeps_element(table) && self.element(*indices) == Element::I64 && *shape == [self.shape(*indices), item].concat()
+                keeps_element(table)
+                    && self.element(*indices) == Element::I64
+                    && *shape == [self.shape(*indices), item].concat()
             }
             Op::Reduce { reduction, input, axis } => {
                 let from = self.shape(*input);

@@ -2,7 +2,9 @@
 
 use std::sync::Arc;
 
-use arrow::array::{Array, ArrayRef, AsArray, BooleanArray, Float32Array, Float64Array, Int64Array, ListArray, UInt64Array};
+use arrow::array::{
+    Array, ArrayRef, AsArray, BooleanArray, Float32Array, Float64Array, Int64Array, ListArray, UInt64Array,
+};
 use arrow::buffer::{NullBuffer, OffsetBuffer};
 use arrow::compute::{CastOptions, cast, cast_with_options, take};
 use arrow::datatypes::{DataType, Field, Float32Type, Float64Type, Int64Type};
@@ -55,12 +57,14 @@ pub fn read_lists(lists: &ArrayRef, ty: &TensorType, null_is_nan: bool, model: &
         values = if level.null_count() == 0 {
             level.values().slice(offsets[0] as usize, level.len() * length)
         } else {
-            let items = |list| (0..length as u64).map(move |item| level.is_valid(list).then(|| offsets[list] as u64 + item));
+            let items =
+                |list| (0..length as u64).map(move |item| level.is_valid(list).then(|| offsets[list] as u64 + item));
             take(level.values(), &(0..level.len()).flat_map(items).collect::<UInt64Array>(), None)?
         };
     }
-    let values = cast_with_options(&values, &ty.element.data_type(), &CastOptions { safe: false, ..Default::default() })
-        .map_err(|error| Error::new(ErrorKind::Overflow, format!("overflow in an argument of {model}: {error}")))?;
+    let values =
+        cast_with_options(&values, &ty.element.data_type(), &CastOptions { safe: false, ..Default::default() })
+            .map_err(|error| Error::new(ErrorKind::Overflow, format!("overflow in an argument of {model}: {error}")))?;
     let mut data = match ty.element {
         Element::Bool => Data::Bool(values.as_boolean().values().iter().collect()),
         Element::I64 => Data::I64(values.as_primitive::<Int64Type>().values().to_vec()),

@@ -28,12 +28,27 @@ pub enum Op {
     /// Axis `i` of the result is axis `permutation[i]` of the operand.
     Transpose(TensorId, Vec<usize>),
     /// Positions `start`, `start + step`, ... of one axis.
-    Slice { input: TensorId, axis: usize, start: usize, step: isize },
-    Concat { inputs: Vec<TensorId>, axis: usize },
+    Slice {
+        input: TensorId,
+        axis: usize,
+        start: usize,
+        step: isize,
+    },
+    Concat {
+        inputs: Vec<TensorId>,
+        axis: usize,
+    },
     /// `table[indices]` on the first axis. A negative index counts from the end; one out of range is a data error.
-    Gather { table: TensorId, indices: TensorId },
+    Gather {
+        table: TensorId,
+        indices: TensorId,
+    },
     /// Removes one axis of numbers.
-    Reduce { reduction: Reduction, input: TensorId, axis: usize },
+    Reduce {
+        reduction: Reduction,
+        input: TensorId,
+        axis: usize,
+    },
     /// `[.., m, k] @ [.., k, n]` on floats, where the leading axes are equal.
     MatMul(TensorId, TensorId),
 }

@@ -1,0 +1,232 @@
+//! Rewrites an expression of the plan into one of a pipeline.
+//!
+//! Models and library functions work on tiles, so they become operations of their own, and the expression reads
+//! their results. One that stood in a branch gets that branch's condition as its guard, so it raises nothing on
+//! the rows that do not take the branch.
+
+use std::collections::HashMap;
+use std::sync::Arc;
+
+use arrow::datatypes::DataType;
+use cranelift_entity::EntityRef;
+use tenrel_plan::tensor::TensorId;
+use tenrel_plan::*;
+
+use crate::list_item::ListItem;
+use crate::lower::{Lowering, Pipe};
+use crate::schedule::Operation;
+use crate::*;
+
+/// A condition of the pipeline that is never NULL, or `None` for all rows.
+type Guard = Option<ExprId>;
+
+/// What a pipeline has computed already.
+#[derive(Default)]
+pub(crate) struct Hoisted {
+    exprs: HashMap<(ExprId, Guard), ExprId>,
+    /// The position of the operation that scores these feeds.
+    scores: HashMap<(Arc<str>, Vec<FeedId>, Guard), usize>,
+    has_calls: HashMap<ExprId, bool>,
+}
+
+impl Lowering {
+    pub fn expr(&mut self, pipe: &mut Pipe, expr: ExprId) -> Result<ExprId> {
+        let lowered = self.guarded(pipe, expr, None)?;
+        self.facts.analyze(&self.plan, lowered);
+        Ok(lowered)
+    }
+
+    fn has_calls(&self, pipe: &mut Pipe, expr: ExprId) -> bool {
+        if let Some(&known) = pipe.hoisted.has_calls.get(&expr) {
+            return known;
+        }
+        let found = matches!(self.plan[expr], Expr::Library(..) | Expr::Item(..) | Expr::Tensor { .. })
+            || self.plan.operands(expr).into_iter().any(|operand| self.has_calls(pipe, operand));
+        pipe.hoisted.has_calls.insert(expr, found);
+        found
+    }
+
+    fn guarded(&mut self, pipe: &mut Pipe, id: ExprId, guard: Guard) -> Result<ExprId> {
+        let has_calls = self.has_calls(pipe, id);
+        let guard = guard.filter(|_| has_calls);
+        if let Some(&done) = [None, guard].iter().find_map(|&guard| pipe.hoisted.exprs.get(&(id, guard))) {
+            return Ok(done);
+        }
+        let data_type = self.plan.type_of(id).clone();
+        let expr = match self.plan[id].clone() {
+            Expr::Column(column) => Expr::Column(pipe.names[&column]),
+            Expr::Library(function, arguments) => self.call(pipe, function, &arguments, &data_type, guard)?,
+            Expr::Item(list, position) => {
+                let function = self.plan.library(Arc::new(ListItem(position)));
+                self.call(pipe, function, &[list], &data_type, guard)?
+            }
+            Expr::Tensor { value, feeds, model } => self.score(pipe, value, feeds, model, guard)?,
+            Expr::And(a, b) if has_calls => self.short_circuit(pipe, Expr::And, false, [a, b], guard)?,
+            Expr::Or(a, b) if has_calls => self.short_circuit(pipe, Expr::Or, true, [a, b], guard)?,
+            Expr::Case { branches, otherwise } if has_calls => self.case(pipe, branches, otherwise, guard)?,
+            mut other => {
+                for operand in other.operands_mut() {
+                    *operand = self.guarded(pipe, *operand, guard)?;
+                }
+                other
+            }
+        };
+        let lowered = self.plan.expr(expr, data_type)?;
+        pipe.hoisted.exprs.insert((id, guard), lowered);
+        Ok(lowered)
+    }
+
+    fn both(&mut self, guard: Guard, condition: ExprId) -> Result<Guard> {
+        guard.map_or(Ok(condition), |guard| self.plan.condition(Expr::And(guard, condition))).map(Some)
+    }
+
+    /// The guards of the rows where `condition` is `value`, and of the rest.
+    fn split(&mut self, guard: Guard, condition: ExprId, value: bool) -> Result<(Guard, Guard)> {
+        let value = self.plan.literal(Literal::Bool(value), DataType::Boolean)?;
+        let is = self.plan.condition(Expr::Compare(Comparison::NotDistinct, condition, value))?;
+        let is_not = self.plan.condition(Expr::Not(is))?;
+        Ok((self.both(guard, is)?, self.both(guard, is_not)?))
+    }
+
+    fn short_circuit(
+        &mut self,
+        pipe: &mut Pipe,
+        build: fn(ExprId, ExprId) -> Expr,
+        decisive: bool,
+        [a, b]: [ExprId; 2],
+        guard: Guard,
+    ) -> Result<Expr> {
+        let a = self.guarded(pipe, a, guard)?;
+        let (_, undecided) = self.split(guard, a, decisive)?;
+        Ok(build(a, self.guarded(pipe, b, undecided)?))
+    }
+
+    fn case(
+        &mut self,
+        pipe: &mut Pipe,
+        mut branches: Vec<(ExprId, ExprId)>,
+        otherwise: ExprId,
+        mut guard: Guard,
+    ) -> Result<Expr> {
+        for (when, then) in &mut branches {
+            *when = self.guarded(pipe, *when, guard)?;
+            let taken;
+            (taken, guard) = self.split(guard, *when, true)?;
+            *then = self.guarded(pipe, *then, taken)?;
+        }
+        Ok(Expr::Case { branches, otherwise: self.guarded(pipe, otherwise, guard)? })
+    }
+
+    /// An argument of a call, which is computed for all rows and so must not fail outside the guard.
+    fn argument(&mut self, pipe: &mut Pipe, expr: ExprId, guard: Guard) -> Result<ExprId> {
+        let expr = self.guarded(pipe, expr, guard)?;
+        match guard {
+            Some(guard) if self.facts.analyze(&self.plan, expr).can_fail => self.plan.when(guard, expr),
+            _ => Ok(expr),
+        }
+    }
+
+    fn call(
+        &mut self,
+        pipe: &mut Pipe,
+        function: LibraryId,
+        operands: &[ExprId],
+        data_type: &DataType,
+        guard: Guard,
+    ) -> Result<Expr> {
+        let mut arguments = vec![];
+        for &operand in operands {
+            let argument = self.argument(pipe, operand, guard)?;
+            arguments.push(match self.plan[argument] {
+                Expr::Column(column) => column,
+                _ => self.compute(pipe, "argument", argument),
+            });
+        }
+        let guard = guard.map(|guard| self.compute(pipe, "guard", guard));
+        let name = self.plan[function].name().to_owned();
+        let result = self.plan.column(name, data_type.clone());
+        self.facts.define(result, Facts::of_type(data_type, true));
+        pipe.operations.push(Operation::Tile(TileOp::Call { function, guard, arguments, result }));
+        Ok(Expr::Column(result))
+    }
+
+    fn score(
+        &mut self,
+        pipe: &mut Pipe,
+        value: TensorId,
+        feeds: Vec<FeedId>,
+        model: Arc<str>,
+        guard: Guard,
+    ) -> Result<Expr> {
+        let graph = &self.plan.tensors;
+        let is_total = graph.reachable(&[value]).into_iter().all(|node| !can_fail(graph, node));
+        // Another output of a model joins the operation that scores it, unless it could fail on rows it must not see.
+        let shared = [None, guard].into_iter().find_map(|known| {
+            let at = *pipe.hoisted.scores.get(&(model.clone(), feeds.clone(), known))?;
+            let same_rows = known == guard && !pipe.operations[at..].iter().any(Operation::is_filter);
+            (is_total || same_rows).then_some(at)
+        });
+        let at = match shared {
+            Some(at) => at,
+            None => {
+                let score = self.new_score(pipe, &feeds, model.clone(), guard)?;
+                pipe.operations.push(Operation::Tile(TileOp::Score(score)));
+                pipe.hoisted.scores.insert((model.clone(), feeds, guard), pipe.operations.len() - 1);
+                pipe.operations.len() - 1
+            }
+        };
+        let (before, rest) = pipe.operations.split_at_mut(at);
+        let (Operation::Tile(TileOp::Score(score)), Some(Operation::Step(Step::Compute(_, complete)))) =
+            (&mut rest[0], before.last())
+        else {
+            return Err(Error::internal("a score does not follow its condition"));
+        };
+        let nullable = self.plan[*complete] != Expr::Literal(Literal::Bool(true))
+            || score.inputs.iter().any(|input| input.list.is_some());
+        let data_type = self.plan.tensors.ty(value).data_type();
+        let column = self.plan.column(&*model, data_type.clone());
+        self.facts.define(column, Facts::of_type(&data_type, nullable));
+        score.outputs.push((value, column));
+        Ok(Expr::Column(column))
+    }
+
+    /// Computes the inputs, and last of all whether they are complete.
+    fn new_score(&mut self, pipe: &mut Pipe, feeds: &[FeedId], model: Arc<str>, guard: Guard) -> Result<Score> {
+        let (mut inputs, mut conditions) = (vec![], Vec::from_iter(guard));
+        for &id in feeds {
+            let Feed { ty, values, null_is_nan } = self.plan[id].clone();
+            let list = matches!(values, FeedValues::List(_)).then_some(ListInput { null_is_nan });
+            let mut columns = vec![];
+            for &value in values.exprs() {
+                let mut value = self.argument(pipe, value, guard)?;
+                if self.facts.analyze(&self.plan, value).nullable {
+                    let missing = self.plan.condition(Expr::IsNull(value))?;
+                    if null_is_nan && list.is_none() {
+                        let nan = self.plan.literal(Literal::float(f64::NAN), ty.element.data_type())?;
+                        let filled = Expr::Case { branches: vec![(missing, nan)], otherwise: value };
+                        value = self.plan.expr(filled, ty.element.data_type())?;
+                    } else {
+                        conditions.push(self.plan.condition(Expr::Not(missing))?);
+                    }
+                }
+                columns.push(self.compute(pipe, "feature", value));
+            }
+            inputs.push(ScoreInput { number: id.index(), ty, columns, list });
+        }
+        let complete = self.all(&conditions)?;
+        Ok(Score { model, inputs, complete: self.compute(pipe, "complete", complete), outputs: vec![] })
+    }
+
+    /// A balanced tree, so that thousands of features nest only a few levels deep.
+    fn all(&mut self, conditions: &[ExprId]) -> Result<ExprId> {
+        match conditions {
+            [] => self.plan.literal(Literal::Bool(true), DataType::Boolean),
+            [only] => Ok(*only),
+            _ => {
+                let (left, right) = conditions.split_at(conditions.len() / 2);
+                let both = Expr::And(self.all(left)?, self.all(right)?);
+                self.plan.condition(both)
+            }
+        }
+    }
+}

@@ -1,0 +1,129 @@
+//! The text of a flow, as `EXPLAIN (LEVEL flow)` shows it, and its outline.
+
+use std::fmt::{self, Display, Formatter};
+
+use itertools::Itertools;
+use tenrel_plan::{ColumnId, ExprId};
+
+use crate::*;
+
+impl Flow {
+    /// One line: `scan trips -> filter -> score delay -> aggregate`
+    pub fn outline(&self, pipeline: &Pipeline) -> String {
+        let mut parts = vec![match pipeline.input {
+            Input::Source(source) => format!("scan {}", self.plan[source].name),
+            Input::State(state) if matches!(self.states[state], State::Groups(_)) => "read groups".into(),
+            Input::State(_) => "read rows".into(),
+        }];
+        for stage in &pipeline.stages {
+            parts.extend(stage.steps.iter().filter_map(|step| match step {
+                Step::Filter(_) => Some("filter".into()),
+                Step::Compute(..) => None,
+                Step::Score(score) => Some(format!("score {}", score.model)),
+            }));
+            match &stage.exit {
+                Exit::Update(_) => parts.push("aggregate".into()),
+                Exit::Pack { then: None, .. } => {}
+                Exit::Pack { then: Some(TileOp::Score(score)), .. } => parts.push(format!("score {}", score.model)),
+                Exit::Pack { then: Some(TileOp::Call { function, .. }), .. } => {
+                    parts.push(format!("call {}", self.plan[*function].name()));
+                }
+                Exit::Pack { then: Some(TileOp::Append { state, .. }), .. } => {
+                    let State::Buffer(buffer) = &self.states[*state] else { continue };
+                    parts.push(if buffer.order.is_empty() { "rows" } else { "sort" }.into());
+                    parts.extend(buffer.fetch.map(|fetch| format!("limit {fetch}")));
+                }
+            }
+        }
+        parts.into_iter().dedup_by(|a, b| a == b && a == "filter").join(" -> ")
+    }
+
+    fn typed(&self, column: ColumnId) -> String {
+        let facts = self.facts.column(column);
+        let form = format!("{:?}", facts.form).to_lowercase();
+        format!("{}: {form}{}", self.plan.column_text(column), if facts.nullable { "?" } else { "" })
+    }
+
+    fn typed_list(&self, columns: impl IntoIterator<Item = ColumnId>) -> String {
+        columns.into_iter().map(|column| self.typed(column)).join(", ")
+    }
+
+    fn state_text(&self, state: &State) -> String {
+        let columns = self.typed_list(state.columns());
+        match state {
+            State::Groups(Groups { index: GroupIndex::Single, .. }) => format!("single row [{columns}]"),
+            State::Groups(Groups { index: GroupIndex::Array(rows), .. }) => format!("array of {rows} [{columns}]"),
+            State::Groups(_) => format!("hash table [{columns}]"),
+            State::Buffer(Buffer { order, skip, fetch, .. }) => {
+                let order = (!order.is_empty()).then(|| format!("sorted by {}", self.plan.sort_keys_text(order)));
+                let cuts = [order, (*skip > 0).then(|| format!("skip {skip}")), fetch.map(|n| format!("fetch {n}"))];
+                [format!("buffer [{columns}]")].into_iter().chain(cuts.into_iter().flatten()).join(" ")
+            }
+        }
+    }
+
+    fn score_text(&self, score: &Score) -> String {
+        let outputs =
+            score.outputs.iter().map(|&(value, column)| format!("{} = {value}", self.plan.column_text(column)));
+        let inputs =
+            score.inputs.iter().map(|input| format!("[{}]", self.plan.columns_text(input.columns.iter().copied())));
+        format!(
+            "score {} of {} if {}",
+            outputs.format(", "),
+            inputs.format(", "),
+            self.plan.column_text(score.complete)
+        )
+    }
+
+    fn tile_op_text(&self, op: &TileOp) -> String {
+        let list = |columns: &[ColumnId]| self.plan.columns_text(columns.iter().copied());
+        match op {
+            TileOp::Score(score) => self.score_text(score),
+            TileOp::Call { function, guard, arguments, result } => {
+                let guard = guard.map(|guard| format!(" if {}", self.plan.column_text(guard))).unwrap_or_default();
+                format!("call {} = {}({}){guard}", list(&[*result]), self.plan[*function].name(), list(arguments))
+            }
+            TileOp::Append { state, columns } => format!("append to {state} [{}]", list(columns)),
+        }
+    }
+
+    fn write_stage(&self, f: &mut Formatter<'_>, stage: &Stage, tile_rows: usize) -> fmt::Result {
+        writeln!(f, "  for each {}", if stage.vectorized { "vector" } else { "row" })?;
+        for step in &stage.steps {
+            match step {
+                Step::Filter(predicate) => writeln!(f, "    filter {}", self.plan.expr_text(*predicate))?,
+                Step::Compute(column, expr) => writeln!(f, "    {}", self.plan.definition_text(*column, *expr))?,
+                Step::Score(score) => writeln!(f, "    {}", self.score_text(score))?,
+            }
+        }
+        match &stage.exit {
+            Exit::Update(Update { state, keys, arguments }) => {
+                let list = |exprs: &[ExprId]| exprs.iter().map(|&expr| self.plan.expr_text(expr)).join(", ");
+                writeln!(f, "    update {state} at [{}] with [{}]", list(keys), list(arguments))
+            }
+            Exit::Pack { columns, keeps_position, then } => {
+                let position = keeps_position.then(|| "position".to_owned());
+                let held = position.into_iter().chain(columns.iter().map(|&column| self.plan.column_text(column)));
+                writeln!(f, "    pack [{}] into tiles of {tile_rows}", held.format(", "))?;
+                then.iter().try_for_each(|op| writeln!(f, "  for each tile\n    {}", self.tile_op_text(op)))
+            }
+        }
+    }
+}
+
+impl Display for Flow {
+    fn fmt(&self, f: &mut Formatter<'_>) -> fmt::Result {
+        for (id, state) in &self.states {
+            writeln!(f, "{id} = {}", self.state_text(state))?;
+        }
+        for (number, pipeline) in self.pipelines.iter().enumerate() {
+            let input = match pipeline.input {
+                Input::Source(source) => self.plan[source].name.clone(),
+                Input::State(state) => state.to_string(),
+            };
+            writeln!(f, "pipeline {number} over {input} [{}]", self.typed_list(pipeline.columns.iter().map(|c| c.1)))?;
+            pipeline.stages.iter().try_for_each(|stage| self.write_stage(f, stage, pipeline.tile_rows))?;
+        }
+        writeln!(f, "result {} {:?}", self.result.0, self.result.1)
+    }
+}
