@@ -1,1 +1,27 @@
 //! What generated code calls, and the memory that it works in.
+//!
+//! A pipeline is compiled to `fn(frame, rows) -> status`. The frame is one block of memory for each worker,
+//! described by a [`Layout`]: it starts with a [`Header`], and holds the addresses of the input and of
+//! constants, the tiles, and the scratch space of tensor programs.
+
+#![allow(unsafe_code)]
+
+mod groups;
+mod input;
+mod kernel;
+mod layout;
+mod like;
+pub mod numeric;
+mod sort;
+mod team;
+pub mod text;
+mod tile;
+pub mod worker;
+
+pub use groups::{GroupRows, POINTER_BITS, TAG_SHIFT};
+pub use kernel::Kernel;
+pub use layout::*;
+pub use like::Pattern;
+pub use sort::{SortColumn, sort, top};
+pub use team::Team;
+pub use worker::{Entry, Morsel, Worker};

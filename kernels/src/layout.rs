@@ -1,0 +1,150 @@
+//! The contract between a pipeline's code and the worker that runs it. Every `usize` place is an offset in the frame.
+
+use std::any::Any;
+use std::sync::Arc;
+
+use arrow::array::StringViewArray;
+use arrow::datatypes::{DataType, SchemaRef};
+use tenrel_plan::tensor::TensorType;
+use tenrel_plan::{BatchFunction, Error};
+
+/// The most rows that one vector instruction takes. Input can be read up to a multiple of this.
+pub const MAX_LANES: usize = 16;
+
+/// The start of every frame.
+#[repr(C)]
+pub struct Header {
+    pub worker: usize,
+    /// The addresses of the rows of state to read or merge.
+    pub rows: usize,
+    /// The directory of the hash table that is being filled or merged, or the rows of an array.
+    pub table: usize,
+    /// The directory's length, less one.
+    pub mask: usize,
+    /// How many rows a merge leaves.
+    pub merged: usize,
+}
+
+/// Where one column of the morsel is.
+#[repr(C)]
+#[derive(Default)]
+pub struct ColumnView {
+    /// For handles, the first of them.
+    pub values: usize,
+    /// A bitmap that starts at bit 0, if the column is nullable.
+    pub validity: usize,
+    /// For strings, the address of each of Arrow's data buffers. There is at least one entry.
+    pub buffers: usize,
+}
+
+#[derive(Debug, Default)]
+pub struct Layout {
+    pub frame_bytes: usize,
+    pub inputs: Vec<InputColumn>,
+    pub constants: Vec<(usize, Pinned)>,
+    /// A status of `n > 0` means `faults[n - 1]`.
+    pub faults: Vec<Error>,
+    pub calls: Vec<LibraryCall>,
+    pub lists: Vec<ListTile>,
+    /// Each model, and where the rows that it scores are counted.
+    pub scored: Vec<(Arc<str>, usize)>,
+    pub groups: Option<GroupLayout>,
+    pub output: Option<(SchemaRef, Vec<TileColumn>)>,
+}
+
+#[derive(Debug)]
+pub struct InputColumn {
+    /// In the batch.
+    pub position: usize,
+    /// Of its [`ColumnView`].
+    pub view: usize,
+    pub access: Access,
+    pub nullable: bool,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Access {
+    Bits,
+    /// Values of this many bytes.
+    Fixed(usize),
+    /// Arrow's string views.
+    Views,
+    Handles,
+}
+
+/// An address that stays valid while this lives.
+#[derive(Debug)]
+pub struct Pinned {
+    pub address: usize,
+    _owner: Arc<dyn Any + Send + Sync>,
+}
+
+impl Pinned {
+    /// `part` finds memory that `owner` owns.
+    pub fn new<T: Send + Sync + 'static, U: ?Sized>(owner: Arc<T>, part: impl FnOnce(&T) -> &U) -> Self {
+        Self { address: std::ptr::from_ref(part(&owner)).cast::<u8>() as usize, _owner: owner }
+    }
+
+    /// The `values` and the `buffers` of a [`ColumnView`] of these strings.
+    pub fn strings(strings: &StringViewArray) -> [Self; 2] {
+        let addresses = strings.data_buffers().iter().map(|buffer| buffer.as_ptr() as usize).chain([0]);
+        let owner = Arc::new((strings.clone(), addresses.collect::<Vec<_>>()));
+        [Self::new(owner.clone(), |owner| &owner.0.views()[..]), Self::new(owner, |owner| &owner.1[..])]
+    }
+}
+
+/// One column of a tile.
+#[derive(Clone, Debug)]
+pub struct TileColumn {
+    pub data_type: DataType,
+    pub cells: Cells,
+    pub values: usize,
+    /// A byte for each row.
+    pub valid: Option<usize>,
+}
+
+#[derive(Clone, Debug)]
+pub enum Cells {
+    Bool,
+    /// Signed integers of this many bytes, whatever the width of the type.
+    Int(usize),
+    Float(usize),
+    /// The heads of [`crate::text::Text`]s. Their tails are at this place.
+    String(usize),
+    /// 32-bit positions in a dictionary.
+    Code(StringViewArray),
+    Handle,
+}
+
+#[derive(Debug)]
+pub struct LibraryCall {
+    pub function: Arc<dyn BatchFunction>,
+    /// A byte for each row, set where the function is to be called.
+    pub guard: Option<usize>,
+    pub arguments: Vec<TileColumn>,
+    pub result: TileColumn,
+}
+
+/// A column of lists, and the same values as a tensor program holds them: element by element, with rows adjacent.
+#[derive(Debug)]
+pub struct ListTile {
+    pub model: Arc<str>,
+    pub lists: TileColumn,
+    pub ty: TensorType,
+    pub null_is_nan: bool,
+    pub elements: usize,
+    /// The rows from one element to the next.
+    pub stride: usize,
+    /// A byte for each row, set where the tensor is not NULL.
+    pub complete: usize,
+}
+
+/// Rows start as zeros. The first word of each is its hash.
+#[derive(Clone, Copy, Debug)]
+pub struct GroupLayout {
+    pub row_words: usize,
+    /// For an array, its length. A row of it is in use once its hash is not zero.
+    pub array_rows: Option<usize>,
+    /// The first row is in use from the start.
+    pub always_one: bool,
+}
