@@ -1,1 +1,49 @@
-//! Lowers flow pipelines to loops.
+//! Lowers a pipeline of `flow` to a module of `loops`, and to the layout of the frame that the module works in.
+//!
+//! Each stage becomes a function `(frame, rows) -> status` that calls the next whenever its tile is full.
+
+mod datum;
+mod emitter;
+mod expr;
+mod groups;
+mod input;
+mod row;
+mod stage;
+mod tensor;
+mod tile;
+
+use std::cell::RefCell;
+
+use tenrel_flow::{Flow, Pipeline, State};
+use tenrel_kernels::{Header, Layout};
+use tenrel_loops::Module;
+use tenrel_plan::{Error, Result};
+
+use crate::emitter::Context;
+
+/// The function that takes a morsel.
+pub const RUN: &str = "run";
+/// The function that merges groups, if the pipeline fills any.
+pub const MERGE: &str = "merge";
+
+/// What the shape of the code depends on. Any shape runs on any machine, more or less well.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub struct Vectors {
+    /// 128, 256 or 512.
+    pub bits: usize,
+    pub registers: usize,
+}
+
+pub fn generate(flow: &Flow, pipeline: &Pipeline, vectors: Vectors) -> Result<(Module, Layout)> {
+    let layout = RefCell::new(Layout { frame_bytes: size_of::<Header>(), ..Layout::default() });
+    let context = Context { flow, pipeline, vectors, layout, module: RefCell::default() };
+    stage::generate(&context);
+    if let Some(State::Groups(state)) = pipeline.sink().map(|state| &flow.states[state]) {
+        groups::generate_merge(&context, state);
+    }
+    let module = context.module.into_inner();
+    if cfg!(debug_assertions) {
+        module.verify().map_err(Error::internal)?;
+    }
+    Ok((module, context.layout.into_inner()))
+}

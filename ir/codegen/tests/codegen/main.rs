@@ -1,1 +1,20 @@
-//! Tests of `tenrel-codegen`.
+//! The loops that pipelines become. `tenrel-llvm` tests what they compute.
+
+#[path = "../../../plan/tests/plan/samples.rs"]
+mod samples;
+
+use tenrel_codegen::{Vectors, generate};
+use tenrel_flow::{Flow, Options};
+use tenrel_plan::{Result, rewrite};
+
+#[test]
+fn first_pipelines() -> Result<()> {
+    for (name, mut plan) in samples::all()? {
+        rewrite::optimize(&mut plan, |_| true)?;
+        let flow = Flow::new(plan, Options::default())?;
+        let (module, layout) = generate(&flow, &flow.pipelines[0], Vectors { bits: 256, registers: 16 })?;
+        assert_eq!(layout.faults, [], "the ranges of {name} prove every check away");
+        insta::assert_snapshot!(name, module);
+    }
+    Ok(())
+}

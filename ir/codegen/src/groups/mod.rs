@@ -1,0 +1,185 @@
+//! Grouped state, specialised to its keys and accumulators. A row is `[hash, keys, accumulators]`.
+//!
+//! ```text
+//! row = the only one | array[keys as digits] | probe(hash(keys)), inserting it if it is new
+//! for each accumulator: row.accumulator = fold(row.accumulator, argument)
+//! ```
+
+mod fold;
+mod hash;
+
+use std::mem::offset_of;
+
+use itertools::{Itertools, izip};
+use tenrel_flow::{Facts, Fold, GroupIndex, Groups, State, Update};
+use tenrel_kernels::{GroupLayout, Header, worker};
+use tenrel_loops::{Scalar, Value};
+
+use self::fold::{Accumulator, LaneAccumulator};
+use crate::MERGE;
+use crate::datum::{Datum, Slot};
+use crate::emitter::{Context, Emitter};
+use crate::row::Row;
+
+pub(crate) struct RowLayout {
+    /// Of the keys, and then of the accumulators.
+    pub slots: Vec<Slot>,
+    keys: usize,
+    words: usize,
+}
+
+impl RowLayout {
+    pub fn new(cx: &Context, groups: &Groups) -> Self {
+        let mut end = size_of::<u64>();
+        let mut place = |bytes: usize| {
+            end = end.next_multiple_of(bytes.min(8)) + bytes;
+            end - bytes
+        };
+        let columns = groups.keys.iter().chain(groups.accumulators.iter().map(|(_, column)| column));
+        let slots = columns.map(|&column| Slot::new(cx.facts(column), &mut place)).collect();
+        Self { slots, keys: groups.keys.len(), words: end.div_ceil(8) }
+    }
+
+    fn key_slots(&self) -> &[Slot] {
+        &self.slots[..self.keys]
+    }
+
+    fn accumulators<'a>(&self, e: &'a Emitter, groups: &Groups) -> Vec<Accumulator<'a>> {
+        let pairs = groups.accumulators.iter().zip(&self.slots[self.keys..]);
+        pairs.map(|(&(fold, column), &slot)| Accumulator { e, fold, slot, facts: e.cx.facts(column) }).collect()
+    }
+
+    fn holds_keys(&self, e: &Emitter, row: Value, keys: &[Datum]) -> Value {
+        self.key_slots()
+            .iter()
+            .zip(keys)
+            .fold(e.bool(true), |same, (slot, &key)| e.and(same, e.same_key(slot.load(e, row), key)))
+    }
+
+    fn store_keys(&self, e: &Emitter, row: Value, keys: &[Datum]) {
+        self.key_slots().iter().zip(keys).for_each(|(slot, &key)| slot.store(e, row, e.keep(key, None)));
+    }
+}
+
+/// The sink of a stage that updates groups.
+pub(crate) struct Updater<'a> {
+    e: &'a Emitter<'a>,
+    update: &'a Update,
+    groups: &'a Groups,
+    layout: RowLayout,
+    accumulators: Vec<Accumulator<'a>>,
+    /// In a vectorized stage, each lane accumulates by itself until the loop ends.
+    in_lanes: Option<Vec<LaneAccumulator>>,
+}
+
+impl<'a> Updater<'a> {
+    pub fn new(e: &'a Emitter, update: &'a Update, lanes: usize) -> Self {
+        let State::Groups(groups) = &e.cx.flow.states[update.state] else { unreachable!("only groups are updated") };
+        let layout = RowLayout::new(e.cx, groups);
+        let array_rows = match groups.index {
+            GroupIndex::Single => Some(1),
+            GroupIndex::Array(rows) => Some(rows),
+            GroupIndex::Hash => None,
+        };
+        let always_one = groups.index == GroupIndex::Single;
+        e.cx.layout.borrow_mut().groups = Some(GroupLayout { row_words: layout.words, array_rows, always_one });
+        let accumulators = layout.accumulators(e, groups);
+        let in_lanes =
+            (lanes > 1).then(|| accumulators.iter().map(|accumulator| accumulator.in_lanes(lanes)).collect());
+        Self { e, update, groups, layout, accumulators, in_lanes }
+    }
+
+    fn array(&self) -> Value {
+        self.e.fixed(Scalar::Ptr, offset_of!(Header, table))
+    }
+
+    pub fn update(&self, row: &mut Row) {
+        let e = self.e;
+        let keys = self.update.keys.iter().map(|&key| e.canonical(row.eval(key))).collect_vec();
+        let argument = |(accumulator, &argument): (&Accumulator, _)| match accumulator.fold {
+            Fold::Count => Datum::new(e.index(1), row.eval(argument).valid),
+            _ => row.eval_decoded(argument),
+        };
+        let arguments = self.accumulators.iter().zip(&self.update.arguments).map(argument).collect_vec();
+        if let Some(in_lanes) = &self.in_lanes {
+            for (accumulator, lanes, argument) in izip!(&self.accumulators, in_lanes, arguments) {
+                accumulator.fold_lanes(lanes, Datum { valid: e.and(argument.valid, row.mask), ..argument });
+            }
+            return;
+        }
+        let group = match self.groups.index {
+            GroupIndex::Single => self.array(),
+            GroupIndex::Array(_) => self.find_in_array(&keys),
+            GroupIndex::Hash => self.find_in_hash_table(&keys),
+        };
+        self.accumulators
+            .iter()
+            .zip(arguments)
+            .for_each(|(accumulator, argument)| accumulator.fold(group, argument, true));
+    }
+
+    pub fn finish(&self) {
+        for (accumulator, lanes) in self.accumulators.iter().zip(self.in_lanes.iter().flatten()) {
+            accumulator.gather_lanes(lanes, self.array());
+        }
+    }
+
+    fn find_in_array(&self, keys: &[Datum]) -> Value {
+        let e = self.e;
+        let index = self.groups.keys.iter().zip(keys).fold(e.index(0), |index, (&column, key)| {
+            let facts: &Facts = e.cx.facts(column);
+            let base = facts.distinct_bound().expect("the keys of an array are few");
+            let digit = e.select(key.valid, e.sub(e.convert(key.value, Scalar::I64), facts.range.min), base - 1);
+            e.add(e.mul(index, base), digit)
+        });
+        let row = e.item(self.array(), index, 8 * self.layout.words);
+        e.if_rarely(e.eq(e.load(Scalar::I64, row), 0), || {
+            // This marks the row as used, and stands for its keys when a merge hashes it.
+            e.store(row, e.add(index, 1));
+            self.layout.store_keys(e, row, keys);
+        });
+        row
+    }
+
+    fn find_in_hash_table(&self, keys: &[Datum]) -> Value {
+        let e = self.e;
+        let hash = e.hash(keys);
+        let insert = |slot| {
+            let row = e.bitcast(e.kernel(worker::INSERT_GROUP, &[e.worker(), hash, slot]), Scalar::Ptr);
+            self.layout.store_keys(e, row, keys);
+            row
+        };
+        e.probe(hash, |row| self.layout.holds_keys(e, row, keys), insert)
+    }
+}
+
+/// Emits `merge(frame, rows)`. It folds each of the header's rows into the first with its keys, and moves
+/// those first rows to the front.
+pub(crate) fn generate_merge(cx: &Context, groups: &Groups) {
+    let layout = RowLayout::new(cx, groups);
+    cx.function(MERGE, |e, count| {
+        let (rows, kept) = (e.fixed(Scalar::Ptr, offset_of!(Header, rows)), e.var(e.index(0)));
+        e.for_step(0, count, 1, |index, this_loop| {
+            let row = e.load(Scalar::Ptr, e.item(rows, index, 8));
+            let stored = e.load(Scalar::I64, row);
+            let hash =
+                if groups.index == GroupIndex::Hash { stored } else { e.hash(&[Datum::new(stored, e.bool(true))]) };
+            let keys = layout.key_slots().iter().map(|slot| slot.load(e, row)).collect_vec();
+            let first = e.probe(
+                hash,
+                |other| layout.holds_keys(e, other, &keys),
+                |slot| {
+                    e.enter(slot, hash, row);
+                    e.store(e.item(rows, e.get(kept), 8), row);
+                    e.update(kept, |kept| e.add(kept, 1));
+                    e.continue_loop(this_loop);
+                    row
+                },
+            );
+            for accumulator in layout.accumulators(e, groups) {
+                accumulator.fold(first, accumulator.slot.load(e, row), false);
+            }
+        });
+        e.store(e.at(offset_of!(Header, merged)), e.get(kept));
+    });
+}

@@ -1,0 +1,109 @@
+//! The buffers between stages, and the kernels that take a whole tile.
+
+use std::collections::BTreeMap;
+
+use tenrel_flow::{Effects, Form, TileOp};
+use tenrel_kernels::{Cells, LibraryCall, MAX_LANES, TileColumn, worker};
+use tenrel_loops::{Scalar, Value};
+use tenrel_plan::ColumnId;
+
+use crate::datum::Slot;
+use crate::emitter::{Context, Emitter};
+use crate::input::Inputs;
+use crate::tensor::{self, Blocks};
+
+pub(crate) struct Tile {
+    pub slots: BTreeMap<ColumnId, Slot>,
+    /// Each row's position in the morsel, as an `i32`.
+    pub positions: Option<usize>,
+    /// The rows that each array has room for: a full tile, and one more vector or block.
+    pub capacity: usize,
+    /// Where the stage that fills the tile notes how far it has read, if the tile's operation looks ahead.
+    pub cursor: Option<usize>,
+    blocks: Option<Blocks>,
+}
+
+impl Tile {
+    pub fn new(
+        cx: &Context,
+        columns: &[ColumnId],
+        keeps_position: bool,
+        then: Option<&TileOp>,
+        is_first: bool,
+    ) -> Self {
+        let score = if let Some(TileOp::Score(score)) = then { Some(score) } else { None };
+        let blocks = score.map(|score| Blocks::new(cx, score));
+        let spare = blocks.as_ref().map_or(0, Blocks::rows).max(MAX_LANES);
+        // An odd number of cache lines keeps the arrays from competing for the same sets of the cache.
+        let capacity = ((cx.pipeline.tile_rows + spare).div_ceil(16) | 1) * 16;
+        let array = |bytes| cx.reserve(capacity * bytes);
+
+        let mut slots = BTreeMap::new();
+        for input in score.iter().flat_map(|score| &score.inputs).filter(|input| input.list.is_none()) {
+            let scalar = tensor::scalar_of(input.ty.element);
+            let start = array(input.columns.len() * scalar.bytes());
+            for (index, &column) in input.columns.iter().enumerate() {
+                slots.insert(
+                    column,
+                    Slot { scalar, value: start + index * capacity * scalar.bytes(), tail: None, valid: None },
+                );
+            }
+        }
+        for column in columns.iter().copied().chain(then.into_iter().flat_map(Effects::defines)) {
+            slots.entry(column).or_insert_with(|| Slot::new(cx.facts(column), array));
+        }
+        if let Some(score) = score {
+            let complete = slots[&score.complete].value;
+            for (_, output) in &score.outputs {
+                slots.entry(*output).and_modify(|slot| slot.valid = slot.valid.map(|_| complete));
+            }
+        }
+        let cursor = (is_first && score.is_some()).then(|| cx.reserve(8));
+        Self { slots, positions: keeps_position.then(|| array(4)), capacity, cursor, blocks }
+    }
+
+    pub fn position(&self, e: &Emitter, index: Value) -> Option<Value> {
+        let position = |place| e.convert_unsigned(e.load(Scalar::I32, e.item(e.at(place), index, 4)), Scalar::I64);
+        self.positions.map(position)
+    }
+
+    /// A column as kernels see it.
+    pub fn column(&self, cx: &Context, column: ColumnId) -> TileColumn {
+        let (slot, facts) = (self.slots[&column], cx.facts(column));
+        let cells = match (facts.form, slot.tail, &facts.dictionary) {
+            (_, Some(tails), _) => Cells::String(tails),
+            (_, _, Some(dictionary)) => Cells::Code(dictionary.clone()),
+            (Form::Bool, ..) => Cells::Bool,
+            (Form::Handle, ..) => Cells::Handle,
+            (Form::F32 | Form::F64, ..) => Cells::Float(slot.scalar.bytes()),
+            _ => Cells::Int(slot.scalar.bytes()),
+        };
+        TileColumn { data_type: cx.flow.plan[column].data_type.clone(), cells, values: slot.value, valid: slot.valid }
+    }
+
+    pub fn apply(&self, e: &Emitter, op: &TileOp, inputs: &Inputs, rows: Value) {
+        let cx = e.cx;
+        let describe = |columns: &[ColumnId]| columns.iter().map(|&column| self.column(cx, column)).collect();
+        match op {
+            TileOp::Score(score) => {
+                self.blocks.as_ref().expect("a tile that is scored has blocks").score(e, score, self, inputs, rows);
+            }
+            TileOp::Call { function, guard, arguments, result } => {
+                let call = LibraryCall {
+                    function: cx.flow.plan[*function].clone(),
+                    guard: guard.map(|guard| self.slots[&guard].value),
+                    arguments: describe(arguments),
+                    result: self.column(cx, *result),
+                };
+                let site = cx.layout.borrow().calls.len();
+                cx.layout.borrow_mut().calls.push(call);
+                e.check(e.kernel(worker::CALL_LIBRARY, &[e.worker(), e.index(site), rows]));
+            }
+            TileOp::Append { state, columns } => {
+                let schema = cx.flow.plan.schema(&cx.flow.states[*state].columns());
+                cx.layout.borrow_mut().output = Some((schema, describe(columns)));
+                e.check(e.kernel(worker::APPEND, &[e.worker(), rows]));
+            }
+        }
+    }
+}
