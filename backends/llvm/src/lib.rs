@@ -1,1 +1,19 @@
-//! Compiles loops to native code and runs it on morsels.
+//! Compiles plans to native code through LLVM, and runs that code on morsels.
+//!
+//! [`Engine::prepare`] takes a plan down to `loops`. LLVM is called only when a pipeline is about to run, and only
+//! if the cache lacks its code.
+
+#![allow(unsafe_code)]
+
+mod cache;
+mod engine;
+mod machine;
+mod native;
+mod profile;
+mod run;
+mod translate;
+
+pub use engine::{Engine, Level, Options, Query, optimizations};
+pub use machine::Machine;
+pub use profile::Profile;
+pub use run::Execution;

@@ -1,1 +1,10 @@
-//! Tests of `tenrel-llvm`.
+//! Generated code against independent oracles, with no SQL in between.
+
+mod groups;
+mod machines;
+mod math;
+mod programs;
+#[path = "../../../../ir/plan/tests/plan/samples.rs"]
+mod samples;
+mod support;
+mod tensors;

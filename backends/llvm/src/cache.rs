@@ -1,0 +1,88 @@
+//! Compiled code, found by what it was compiled from.
+//!
+//! The key is the module itself. Whatever the generator assumed is in there, so code whose assumptions fail is
+//! never found again, and is freed once newer code pushes it out. Weights and dictionaries are not in there.
+
+use std::num::NonZero;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::time::{Duration, Instant};
+
+use lru::LruCache;
+use parking_lot::{Mutex, RwLock};
+use tenrel_loops::Module;
+use tenrel_plan::Result;
+
+use crate::Machine;
+use crate::native::{Native, Tier};
+
+const CAPACITY: NonZero<usize> = NonZero::new(256).unwrap();
+/// About what optimized code takes to compile, for each value of the module.
+const COMPILE_TIME_PER_VALUE: Duration = Duration::from_micros(15);
+
+#[derive(PartialEq, Eq, Hash)]
+struct Key(Arc<Module>, Machine);
+
+pub(crate) struct Cache(Mutex<LruCache<Key, Arc<Code>>>);
+
+impl Cache {
+    pub fn new() -> Self {
+        Self(Mutex::new(LruCache::new(CAPACITY)))
+    }
+
+    pub fn find(&self, module: &Arc<Module>, machine: &Machine) -> Arc<Code> {
+        let code = || {
+            let (native, compiling, quick_nanos) = Default::default();
+            Arc::new(Code { module: module.clone(), machine: machine.clone(), native, compiling, quick_nanos })
+        };
+        self.0.lock().get_or_insert(Key(module.clone(), machine.clone()), code).clone()
+    }
+}
+
+/// A pipeline's code, at the best tier that it has earned.
+pub(crate) struct Code {
+    module: Arc<Module>,
+    machine: Machine,
+    native: RwLock<Option<Arc<Native>>>,
+    compiling: Mutex<()>,
+    /// The time spent in the quick tier.
+    quick_nanos: AtomicU64,
+}
+
+impl Code {
+    /// What compiling the optimized tier is expected to take.
+    pub fn cost(&self) -> Duration {
+        COMPILE_TIME_PER_VALUE
+            * self.module.functions.values().map(|function| function.values.len() as u32).sum::<u32>()
+    }
+
+    pub fn record(&self, native: &Native, elapsed: Duration) {
+        if native.tier == Tier::Quick {
+            self.quick_nanos.fetch_add(elapsed.as_nanos() as u64, Relaxed);
+        }
+    }
+
+    /// Code to run now, and the time that compiling it took. It is of the `wanted` tier, or a better one once the
+    /// quick tier has run for as long as compiling takes. While one thread compiles, the others keep the old code.
+    pub fn get(&self, wanted: Tier) -> Result<(Arc<Native>, Duration)> {
+        let current = self.native.read().clone();
+        let is_hot = || Duration::from_nanos(self.quick_nanos.load(Relaxed)) > self.cost();
+        let (tier, _turn) = match current {
+            None => (wanted, self.compiling.lock()),
+            Some(native) if native.tier == Tier::Optimized || wanted == Tier::Quick && !is_hot() => {
+                return Ok((native, Duration::ZERO));
+            }
+            Some(native) => match self.compiling.try_lock() {
+                Some(turn) => (Tier::Optimized, turn),
+                None => return Ok((native, Duration::ZERO)),
+            },
+        };
+        if let Some(native) = self.native.read().clone().filter(|native| native.tier >= tier) {
+            return Ok((native, Duration::ZERO));
+        }
+        let start = Instant::now();
+        let native = Arc::new(Native::compile(&self.module, &self.machine, tier)?);
+        *self.native.write() = Some(native.clone());
+        Ok((native, start.elapsed()))
+    }
+}

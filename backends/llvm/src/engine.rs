@@ -1,0 +1,172 @@
+//! Preparing plans.
+
+use std::fmt;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use arrow::datatypes::SchemaRef;
+use itertools::Itertools;
+use parking_lot::Mutex;
+use tenrel_flow::Flow;
+use tenrel_kernels::{Layout, Team};
+use tenrel_loops::Module;
+use tenrel_plan::{Control, Plan, Result, Source, rewrite};
+
+use crate::cache::Cache;
+use crate::{Execution, Machine};
+
+const FUSE: &str = "fuse";
+const VECTORIZE: &str = "vectorize";
+/// Off, even code that runs for a moment is compiled well.
+pub(crate) const QUICK_TIER: &str = "quick_tier";
+
+/// The names that [`Options::disabled`] accepts.
+pub fn optimizations() -> Vec<&'static str> {
+    rewrite::REWRITES.iter().map(|rewrite| rewrite.name).chain([FUSE, VECTORIZE, QUICK_TIER]).collect()
+}
+
+#[derive(Clone, Debug)]
+pub struct Options {
+    pub threads: usize,
+    /// 128, 256 or 512, or else the host's.
+    pub vector_bits: Option<u32>,
+    pub disabled: Vec<String>,
+}
+
+impl Default for Options {
+    fn default() -> Self {
+        Self {
+            threads: std::thread::available_parallelism().map_or(1, usize::from),
+            vector_bits: None,
+            disabled: vec![],
+        }
+    }
+}
+
+impl Options {
+    pub(crate) fn enables(&self, optimization: &str) -> bool {
+        !self.disabled.iter().any(|name| name == optimization)
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Level {
+    Plan,
+    Flow,
+    Loops,
+    Llvm,
+    Asm,
+}
+
+/// The cache of compiled code, and the threads.
+pub struct Engine {
+    pub(crate) cache: Cache,
+    team: Mutex<Option<Arc<Team>>>,
+}
+
+impl Engine {
+    pub fn new() -> Arc<Self> {
+        Arc::new(Self { cache: Cache::new(), team: Mutex::default() })
+    }
+
+    pub fn prepare(self: &Arc<Self>, mut plan: Plan, options: &Options) -> Result<Arc<Query>> {
+        let start = Instant::now();
+        let rewrites = rewrite::optimize(&mut plan, |name| options.enables(name))?;
+        let schema = plan.schema(plan.result()?.1);
+        let flow = Flow::new(
+            plan,
+            tenrel_flow::Options { fuse: options.enables(FUSE), vectorize: options.enables(VECTORIZE) },
+        )?;
+        let machine = Machine::host(options.vector_bits)?;
+        let generate = |pipeline| {
+            let (module, layout) = tenrel_codegen::generate(&flow, pipeline, machine.vectors)?;
+            Ok((Arc::new(module), Arc::new(layout)))
+        };
+        let programs = flow.pipelines.iter().map(generate).collect::<Result<_>>()?;
+        let (engine, options) = (self.clone(), options.clone());
+        Ok(Arc::new(Query {
+            engine,
+            options,
+            machine,
+            flow,
+            programs,
+            schema,
+            rewrites,
+            lowering_time: start.elapsed(),
+        }))
+    }
+
+    pub(crate) fn team(&self, size: usize) -> Result<Arc<Team>> {
+        let mut team = self.team.lock();
+        match &*team {
+            Some(team) if team.size() == size.max(1) => Ok(team.clone()),
+            _ => Ok(team.insert(Arc::new(Team::new(size)?)).clone()),
+        }
+    }
+}
+
+impl fmt::Debug for Engine {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Engine").finish_non_exhaustive()
+    }
+}
+
+/// A plan that is ready to run, any number of times.
+pub struct Query {
+    pub(crate) engine: Arc<Engine>,
+    pub(crate) options: Options,
+    pub(crate) machine: Machine,
+    pub(crate) flow: Flow,
+    /// One for each pipeline.
+    pub(crate) programs: Vec<(Arc<Module>, Arc<Layout>)>,
+    pub(crate) lowering_time: Duration,
+    schema: SchemaRef,
+    rewrites: Vec<&'static str>,
+}
+
+impl Query {
+    pub fn schema(&self) -> SchemaRef {
+        self.schema.clone()
+    }
+
+    /// Those that changed the plan.
+    pub fn rewrites(&self) -> &[&'static str] {
+        &self.rewrites
+    }
+
+    /// One line for each pipeline.
+    pub fn outline(&self) -> String {
+        let lines = self
+            .flow
+            .pipelines
+            .iter()
+            .enumerate()
+            .map(|(n, pipeline)| format!("pipeline {n}: {}", self.flow.outline(pipeline)));
+        lines.format("\n").to_string()
+    }
+
+    pub fn explain(&self, level: Level) -> Result<String> {
+        let each_module = |text: &dyn Fn(&Module) -> Result<String>| {
+            let texts = self.programs.iter().zip(self.outline().lines().map(str::to_owned).collect_vec());
+            texts.map(|((module, _), title)| Ok(format!("; {title}\n{}", text(module)?))).collect()
+        };
+        match level {
+            Level::Plan => Ok(self.flow.plan.to_string()),
+            Level::Flow => Ok(self.flow.to_string()),
+            Level::Loops => each_module(&|module| Ok(module.to_string())),
+            Level::Llvm => each_module(&|module| self.machine.llvm_text(module)),
+            Level::Asm => each_module(&|module| self.machine.assembly(module)),
+        }
+    }
+
+    /// `sources` are in the order in which the plan's scans were added. Nothing runs until a batch is asked for.
+    pub fn run(self: &Arc<Self>, sources: Vec<Arc<dyn Source>>, control: Arc<Control>) -> Execution {
+        Execution::new(self.clone(), sources, control)
+    }
+}
+
+impl fmt::Debug for Query {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(&self.outline())
+    }
+}
