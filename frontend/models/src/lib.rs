@@ -1,1 +1,40 @@
-//! Imports model files as tensor graphs.
+//! Imports model files as tensor graphs, which the compiler treats like any other.
+
+mod format;
+mod onnx;
+
+use std::fmt::Display;
+use std::path::Path;
+
+use tenrel_plan::tensor::Function;
+use tenrel_plan::{Error, ErrorKind, Result};
+
+use crate::format::Format;
+
+#[derive(Clone, Debug)]
+pub struct Model {
+    pub function: Function,
+    /// The name of the file's format.
+    pub format: &'static str,
+}
+
+/// Reads the model at `path`, whose format is found from its content, as a function called `name`.
+pub fn load(name: &str, path: &Path) -> Result<Model> {
+    let model = format::detect(path).and_then(|format| match format {
+        Format::Onnx => Ok(Model { function: onnx::import(name, path)?, format: "onnx" }),
+    });
+    model.map_err(|error| {
+        // Types and shapes that do not fit are a fault of the file, not of the statement.
+        let kind = if error.kind == ErrorKind::Invalid { ErrorKind::File } else { error.kind };
+        within(format_args!("cannot load a model from '{}'", path.display()), Error { kind, ..error })
+    })
+}
+
+fn damaged(message: impl Into<String>) -> Error {
+    Error::new(ErrorKind::File, message)
+}
+
+/// Says where in a model an error arose.
+fn within(place: impl Display, error: Error) -> Error {
+    Error { message: format!("{place}: {}", error.message), ..error }
+}

@@ -1,0 +1,150 @@
+//! ONNX graphs as functions of one row.
+
+mod batch;
+mod node;
+mod operators;
+mod proto;
+mod signature;
+mod value;
+mod weights;
+
+use std::collections::{BTreeSet, HashMap};
+use std::path::Path;
+
+use itertools::Itertools;
+use prost::Message;
+use prost::bytes::Bytes;
+use tenrel_plan::tensor::{Function, Graph};
+use tenrel_plan::{Error, ErrorKind, Result};
+
+use self::node::{Node, Outputs};
+use self::signature::{Batch, Input};
+use self::value::{Length, Value};
+use self::weights::Weights;
+use crate::format::unreadable;
+use crate::{damaged, within};
+
+/// Protocol buffers hold no more. Larger models keep their weights in other files.
+const MAX_FILE_BYTES: u64 = 1 << 31;
+
+pub fn import(name: &str, path: &Path) -> Result<Function> {
+    if path.metadata().map_err(unreadable)?.len() > MAX_FILE_BYTES {
+        return Err(Error::new(ErrorKind::Limit, "an ONNX file passes the limit of 2 GiB"));
+    }
+    let bytes = Bytes::from(std::fs::read(path).map_err(unreadable)?);
+    let broken = || damaged("the file is truncated or damaged, or is not an ONNX model");
+    let model = proto::Model::decode(bytes).map_err(|_| broken())?;
+    let graph = model.graph.as_ref().filter(|_| !model.operator_sets.is_empty()).ok_or_else(broken)?;
+    check_operators(graph)?;
+    let inputs = signature::inputs(graph)?;
+    let opset = model.operator_sets.iter().find(|set| operators::is_standard(&set.domain)).map_or(1, |set| set.version);
+
+    let mut outcome = Err(broken());
+    for batch in signature::readings(&inputs) {
+        let (values, stored, weights) = (HashMap::new(), HashMap::new(), Weights::beside(path));
+        let importer = Importer { graph: Graph::default(), values, stored, weights, opset, batch };
+        outcome = outcome.or_else(|_| importer.function(name, graph, &inputs));
+    }
+    let mut function = outcome?;
+    signature::name_features(&mut function.parameters, &model.metadata);
+    Ok(function)
+}
+
+/// Names every operator that we lack at once, so that nobody learns of them one export at a time.
+fn check_operators(graph: &proto::Graph) -> Result<()> {
+    let (mut pending, mut missing) = (vec![graph], BTreeSet::new());
+    while let Some(graph) = pending.pop() {
+        for node in &graph.nodes {
+            pending.extend(node.attributes.iter().filter_map(|attribute| attribute.graph.as_deref()));
+            if !is_branch(node) && operators::find(node).is_none() {
+                missing.insert(operators::full_name(node));
+            }
+        }
+    }
+    let names = missing.iter().join(", ");
+    match missing.len() {
+        0 => Ok(()),
+        1 => Err(Error::unsupported(format!("the ONNX operator {names} is not supported"))),
+        _ => Err(Error::unsupported(format!("the ONNX operators {names} are not supported"))),
+    }
+}
+
+fn is_branch(node: &proto::Node) -> bool {
+    node.operator == "If" && operators::is_standard(&node.domain)
+}
+
+struct Importer<'a> {
+    graph: Graph,
+    values: HashMap<&'a str, Value>,
+    /// Weights are read when they are first used.
+    stored: HashMap<&'a str, &'a proto::Tensor>,
+    weights: Weights<'a>,
+    opset: i64,
+    batch: Batch,
+}
+
+impl<'a> Importer<'a> {
+    fn function(mut self, name: &str, source: &'a proto::Graph, inputs: &'a [Input]) -> Result<Function> {
+        let mut parameters = vec![];
+        for (number, input) in inputs.iter().enumerate() {
+            let bound = input.bind(&mut self.graph, number, self.batch);
+            let (parameter, value) = bound.map_err(|error| within(format!("input `{}`", input.name), error))?;
+            parameters.push(parameter);
+            self.values.insert(&input.name, value);
+        }
+        let results = self.run(source)?;
+        let outputs = source.outputs.iter().zip(&results).map(|(info, value)| {
+            let output = signature::output(&mut self.graph, &info.name, value, self.batch);
+            output.map_err(|error| within(format!("output `{}`", info.name), error))
+        });
+        let outputs = outputs.try_collect()?;
+        let mut function = Function { name: name.into(), parameters, graph: self.graph, outputs }.compacted()?;
+        let values = function.values();
+        signature::accept_missing_values(&mut function.parameters, &function.graph, &values);
+        Ok(function)
+    }
+
+    /// The nodes of a file are in order, so a cycle shows as a value that is used before it is made.
+    fn run(&mut self, source: &'a proto::Graph) -> Outputs {
+        self.stored.extend(source.initializers.iter().map(|tensor| (tensor.name.as_str(), tensor)));
+        for node in &source.nodes {
+            let name = [&node.name].into_iter().chain(&node.outputs).find(|name| !name.is_empty());
+            let place = || format!("{} node `{}`", node.operator, name.map_or("", String::as_str));
+            let outputs = self.apply(node).map_err(|error| within(place(), error))?;
+            self.values.extend(node.outputs.iter().map(String::as_str).zip(outputs));
+        }
+        source.outputs.iter().map(|output| self.value(&output.name)).collect()
+    }
+
+    fn value(&mut self, name: &'a str) -> Result<Value> {
+        if let Some(value) = self.values.get(name) {
+            return Ok(value.clone());
+        }
+        let tensor =
+            self.stored.get(name).ok_or_else(|| damaged(format!("`{name}` is used before anything computes it")))?;
+        let value = self.weights.read(&mut self.graph, tensor)?;
+        self.values.insert(name, value.clone());
+        Ok(value)
+    }
+
+    fn apply(&mut self, proto: &'a proto::Node) -> Outputs {
+        let inputs = proto.inputs.iter().map(|name| (!name.is_empty()).then(|| self.value(name)).transpose());
+        let inputs: Vec<_> = inputs.try_collect()?;
+        if is_branch(proto) {
+            return self.branch(proto, &inputs);
+        }
+        let fixed_rows = if let Batch::Fixed(rows @ 2..) = self.batch { Some(rows) } else { None };
+        let (graph, weights) = (&mut self.graph, &mut self.weights);
+        operators::import(&mut Node { graph, weights, proto, inputs, opset: self.opset, fixed_rows })
+    }
+
+    /// PyTorch branches on shapes, as in `squeeze`. Those are known by now.
+    fn branch(&mut self, node: &'a proto::Node, inputs: &[Option<Value>]) -> Outputs {
+        let [Some(Value::Known(condition))] = inputs else {
+            return Err(Error::unsupported("a condition that depends on the data is not supported"));
+        };
+        let side = if condition.items == [Length::Fixed(0)] { "else_branch" } else { "then_branch" };
+        let branch = node.attributes.iter().find(|attribute| attribute.name == side).and_then(|a| a.graph.as_deref());
+        self.run(branch.ok_or_else(|| damaged(format!("the attribute `{side}` is missing")))?)
+    }
+}

@@ -1,0 +1,51 @@
+//! Matrix products.
+
+use tenrel_plan::Result;
+use tenrel_plan::tensor::Binary;
+
+use super::Family;
+use crate::onnx::batch::mixes_rows;
+use crate::onnx::node::{Node, Outputs, one};
+use crate::onnx::value::Tensor;
+
+pub const OPERATORS: Family = &[
+    ("Gemm", gemm),
+    ("MatMul", |node| {
+        let (a, b) = (node.tensor(0)?, node.tensor(1)?);
+        one(matmul(node, a, b)?)
+    }),
+];
+
+pub fn matmul(node: &mut Node, a: Tensor, b: Tensor) -> Result<Tensor> {
+    let (a_rank, b_rank) = (node.rank(a), node.rank(b));
+    // Neither operand may have its rows on the axis that is summed over.
+    node.axis(a, -1)?;
+    node.axis(b, if b_rank == 1 { -1 } else { -2 })?;
+    let (a, b, from_end) = match (node.placement(a), node.placement(b)) {
+        (None, None) => return node.graph.matmul(a.id, b.id).map(Tensor::unbatched),
+        (Some(rows), _) | (_, Some(rows)) if rows.from_end > 2 => {
+            (node.conform(a, rows)?, node.conform(b, rows)?, rows.from_end - usize::from(a_rank.min(b_rank) == 1))
+        }
+        (Some(_), None) => (a.id, b.id, 2 - usize::from(b_rank == 1)),
+        (None, Some(_)) => (a.id, b.id, 1),
+        (Some(_), Some(_)) => return Err(mixes_rows()),
+    };
+    let id = node.graph.matmul(a, b)?;
+    Ok(Tensor { id, batch: Some(node.graph.ty(id).rank() - from_end) })
+}
+
+/// `alpha * a @ b + beta * c`, where `a` and `b` may be stored transposed.
+fn gemm(node: &mut Node) -> Outputs {
+    let mut matrix = |number, transposed| {
+        let order = if node.flag(transposed, false) { [1, 0] } else { [0, 1] };
+        let tensor = node.tensor(number)?;
+        super::layout::permute(node, tensor, &order)
+    };
+    let (a, b) = (matrix(0, "transA")?, matrix(1, "transB")?);
+    let (alpha, beta) = (node.float("alpha", 1.0), node.float("beta", 1.0));
+    let product = matmul(node, a, b)?;
+    let product = product.like(node.graph.scale(product.id, alpha)?);
+    let Some(bias) = node.optional_tensor(2)?.filter(|_| beta != 0.0) else { return one(product) };
+    let bias = bias.like(node.graph.scale(bias.id, beta)?);
+    one(node.binary(Binary::Add, product, bias)?)
+}

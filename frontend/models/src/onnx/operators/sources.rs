@@ -1,0 +1,78 @@
+//! Operators that make a value out of attributes and shapes.
+
+use tenrel_plan::tensor::{Data, Element};
+use tenrel_plan::{Error, ErrorKind, Result};
+
+use super::Family;
+use super::layout::row_shape;
+use crate::damaged;
+use crate::onnx::node::{Node, Outputs, one};
+use crate::onnx::value::{Known, Length, Tensor, Value};
+
+pub const OPERATORS: Family =
+    &[("Constant", constant), ("ConstantOfShape", constant_of_shape), ("Range", range), ("Shape", shape)];
+
+fn constant(node: &mut Node) -> Outputs {
+    let attribute = node.proto.attributes.first().ok_or_else(|| damaged("the value is missing"))?;
+    let value = match (attribute.name.as_str(), &attribute.tensor) {
+        ("value", Some(tensor)) => node.weights.read(node.graph, tensor),
+        ("value_float", _) => Value::constant(node.graph, Data::F32(vec![attribute.float]), &[]),
+        ("value_int", _) => Value::constant(node.graph, Data::I64(vec![attribute.integer]), &[]),
+        ("value_floats", _) => vector(node, Data::F32(attribute.floats.clone())),
+        ("value_ints", _) => vector(node, Data::I64(attribute.integers.clone())),
+        ("value_strings", _) => Value::text(node.graph, &attribute.strings, &[attribute.strings.len()]),
+        (other, _) => Err(Error::unsupported(format!("the attribute `{other}` is not supported"))),
+    };
+    Ok(vec![value?])
+}
+
+fn vector(node: &mut Node, data: Data) -> Result<Value> {
+    let length = data.size();
+    Value::constant(node.graph, data, &[length])
+}
+
+fn constant_of_shape(node: &mut Node) -> Outputs {
+    let lengths = node.lengths(0)?;
+    let fill = match node.attribute("value").and_then(|attribute| attribute.tensor.as_ref()) {
+        Some(tensor) => node.weights.read(node.graph, tensor)?,
+        None => Value::Tensor(Tensor::unbatched(node.graph.scalar(Element::F32, 0.0)?)),
+    };
+    if let (Value::Known(Known { element, items, .. }), &[Length::Fixed(count)]) = (&fill, &lengths[..])
+        && items.len() == 1
+        && (0..=Known::MAX_ITEMS as i64).contains(&count)
+    {
+        return Ok(vec![Value::Known(Known {
+            element: *element,
+            is_scalar: false,
+            items: items.repeat(count as usize),
+        })]);
+    }
+    let (shape, batch) = row_shape(&lengths)?;
+    let fill = fill.to_tensor(node.graph)?;
+    let fill = node.graph.reshape(fill.id, &[])?;
+    one(Tensor { id: node.graph.broadcast(fill, &shape)?, batch })
+}
+
+fn range(node: &mut Node) -> Outputs {
+    const MAX_LENGTH: i128 = 1 << 16;
+    let bound = |number| match node.lengths(number)?[..] {
+        [length] => length.fixed().map(i128::from),
+        _ => Err(damaged("a bound is not one number")),
+    };
+    let (start, limit, step) = (bound(0)?, bound(1)?, bound(2)?);
+    let count = (limit - start + step - step.signum()).checked_div(step).ok_or_else(|| damaged("the step is zero"))?;
+    if count > MAX_LENGTH {
+        return Err(Error::new(ErrorKind::Limit, format!("a range passes the limit of {MAX_LENGTH} numbers")));
+    }
+    Ok(vec![vector(node, Data::I64((0..count).map(|position| (start + position * step) as i64).collect()))?])
+}
+
+fn shape(node: &mut Node) -> Outputs {
+    let lengths = match node.value(0)? {
+        Value::Tensor(tensor) | Value::Text(tensor, _) => node.full_shape(tensor),
+        Value::Known(known) if known.is_scalar => vec![],
+        Value::Known(known) => vec![Length::Fixed(known.items.len() as i64)],
+    };
+    let part = super::folding::cut(&lengths, node.integer("start", 0), node.integer("end", i64::MAX));
+    Ok(vec![Value::Known(Known::list(part.to_vec()))])
+}
