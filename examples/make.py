@@ -1,5 +1,6 @@
 """Makes trips.parquet and mlp.onnx, beside this file, from the nycflights13 data set."""
 
+import json
 from importlib.metadata import distribution
 from pathlib import Path
 
@@ -37,7 +38,9 @@ def trained_network(flights: pd.DataFrame) -> bytes:
     inputs = flights[FEATURES].to_numpy(np.float32)
     network = MLPRegressor(hidden_layer_sizes=(64, 32), max_iter=15, random_state=SEED)
     pipeline = make_pipeline(StandardScaler(), network).fit(inputs, flights["arr_delay"].to_numpy(np.float32))
-    return bytes(to_onnx(pipeline, inputs[:1], name="delay", target_opset=17).SerializeToString())
+    model = to_onnx(pipeline, inputs[:1], name="delay", target_opset=17)
+    model.metadata_props.add(key="feature_names", value=json.dumps(FEATURES))
+    return bytes(model.SerializeToString())
 
 
 def main() -> None:
