@@ -1,1 +1,20 @@
-//! A query compiler for tables and machine learning together.
+#![doc = include_str!("../docs/rust.md")]
+
+mod catalog;
+mod changes;
+mod error;
+mod explain;
+mod listings;
+mod monitor;
+mod placement;
+mod rows;
+mod session;
+mod settings;
+mod statement;
+
+pub use arrow;
+pub use error::{Error, Result};
+pub use monitor::Monitor;
+pub use rows::Rows;
+pub use session::Session;
+pub use tenrel_plan::ErrorKind;

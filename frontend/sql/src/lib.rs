@@ -1,1 +1,29 @@
-//! Parses and binds SQL, and lowers it to plans.
+//! The SQL front end: text to [`Command`]s, and their logical plans to the compiler's plans.
+//!
+//! ```text
+//! script ─► bind ─► semantics::analyze ─► DataFusion's optimizer ─┬─► lower       generated code
+//!                                                                 └─► interpret   DataFusion's operators
+//! ```
+//!
+//! Both engines start from one optimized plan, whose meaning is fixed before any rule of the optimizer sees it.
+
+mod bind;
+mod command;
+mod errors;
+mod files;
+mod frontend;
+mod lower;
+mod model;
+mod script;
+mod semantics;
+mod types;
+
+pub use command::{Catalog, Change, Command, Existing, Layout, Name, Object, Query, Relation};
+pub use errors::translate;
+pub use files::{Destination, FileTable};
+pub use frontend::Frontend;
+pub use lower::{Lowered, Scanned, lower};
+pub use model::work_per_row;
+pub use script::{Script, Statement};
+pub use semantics::interpret;
+pub use types::sql_type;

@@ -1,0 +1,164 @@
+//! The threads and memory that queries run on, and the way from a logical plan to its rows.
+
+use std::fmt;
+use std::sync::{Arc, OnceLock};
+
+use datafusion::common::DataFusionError;
+use datafusion::execution::runtime_env::{RuntimeEnv, RuntimeEnvBuilder};
+use datafusion::execution::{SessionState, TaskContext};
+use datafusion::logical_expr::LogicalPlan;
+use datafusion::physical_plan::coalesce_partitions::CoalescePartitionsExec;
+use datafusion::physical_plan::{DisplayFormatType, ExecutionPlan, ExecutionPlanProperties};
+use datafusion::physical_planner::{DefaultPhysicalPlanner, PhysicalPlanner};
+use tenrel_plan::{Batches, Control, Error, Result};
+use tokio::runtime::{EnterGuard, Handle, Runtime};
+
+use crate::Region;
+use crate::region::{RegionExec, RegionPlanner};
+use crate::stream::STACK_BYTES;
+use crate::watch::{WatchExec, watch};
+
+pub struct Executor {
+    /// Taken only to be shut down.
+    runtime: Option<Runtime>,
+    handle: Handle,
+    memory: Arc<RuntimeEnv>,
+    serial: SessionState,
+    parallel: OnceLock<SessionState>,
+    threads: usize,
+    translate: fn(&DataFusionError) -> Error,
+}
+
+fn with_partitions(state: &SessionState, partitions: usize) -> SessionState {
+    let mut state = state.clone();
+    state.config_mut().options_mut().execution.target_partitions = partitions;
+    state
+}
+
+impl Executor {
+    /// `translate` words DataFusion's errors, and recovers those of ours that they carry.
+    pub fn new(
+        state: &SessionState,
+        threads: usize,
+        memory_limit: Option<usize>,
+        translate: fn(&DataFusionError) -> Error,
+    ) -> Result<Arc<Self>> {
+        let mut runtime = tokio::runtime::Builder::new_multi_thread();
+        let runtime =
+            runtime.worker_threads(threads).thread_stack_size(STACK_BYTES).build().map_err(Error::internal)?;
+        let memory =
+            memory_limit.into_iter().fold(RuntimeEnvBuilder::new(), |env, limit| env.with_memory_limit(limit, 1.0));
+        Ok(Arc::new(Self {
+            handle: runtime.handle().clone(),
+            runtime: Some(runtime),
+            memory: memory.build_arc().map_err(|error| translate(&error))?,
+            serial: with_partitions(state, 1),
+            parallel: OnceLock::new(),
+            threads,
+            translate,
+        }))
+    }
+
+    pub(crate) fn enter(&self) -> EnterGuard<'_> {
+        self.handle.enter()
+    }
+
+    /// Unless it is `parallel`, DataFusion's operators get one partition, and keep the order of their rows.
+    pub fn run(self: &Arc<Self>, control: Arc<Control>, parallel: bool) -> Run {
+        let task = TaskContext::default().with_session_config(self.state(parallel).config().clone());
+        Run { task: Arc::new(task.with_runtime(self.memory.clone())), executor: self.clone(), control, parallel }
+    }
+
+    fn state(&self, parallel: bool) -> &SessionState {
+        if parallel { self.parallel.get_or_init(|| with_partitions(&self.serial, self.threads)) } else { &self.serial }
+    }
+}
+
+impl Drop for Executor {
+    /// Waiting for the threads would panic if this one is among them, or belongs to the caller's own runtime.
+    fn drop(&mut self) {
+        if let Some(runtime) = self.runtime.take() {
+            runtime.shutdown_background();
+        }
+    }
+}
+
+/// One execution of a statement.
+#[derive(Clone)]
+pub struct Run {
+    pub(crate) executor: Arc<Executor>,
+    pub(crate) control: Arc<Control>,
+    pub(crate) task: Arc<TaskContext>,
+    parallel: bool,
+}
+
+impl fmt::Debug for Run {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str("Run")
+    }
+}
+
+impl Run {
+    pub(crate) fn translate(&self, error: &DataFusionError) -> Error {
+        (self.executor.translate)(error)
+    }
+
+    /// `plan` is optimized already, and may hold [`Region`]s.
+    pub fn plan(self, plan: &LogicalPlan) -> Result<Executable> {
+        if let Some(region) = Region::of(plan).filter(|_| plan.inputs().is_empty()) {
+            return Ok(Executable { root: Arc::new(RegionExec::new(region, vec![], self.clone())), run: self });
+        }
+        let planner = DefaultPhysicalPlanner::with_extension_planners(vec![Arc::new(RegionPlanner(self.clone()))]);
+        let root = self.wait(planner.create_physical_plan(plan, self.executor.state(self.parallel)))?;
+        let root = root.and_then(|root| watch(root, &self)).map_err(|error| self.translate(&error))?;
+        Ok(Executable { root, run: self })
+    }
+}
+
+pub struct Executable {
+    root: Arc<dyn ExecutionPlan>,
+    run: Run,
+}
+
+impl Executable {
+    pub fn rows(&self) -> Result<Batches> {
+        let (run, mut root) = (self.run.clone(), self.root.clone());
+        if let Some(region) = root.downcast_ref::<RegionExec>() {
+            return Ok(region.start());
+        }
+        if run.parallel && root.output_partitioning().partition_count() > 1 {
+            root = Arc::new(CoalescePartitionsExec::new(root));
+        }
+        let partitions = 0..root.output_partitioning().partition_count();
+        let open =
+            move |partition| run.open(&root, partition).unwrap_or_else(|error| Box::new([Err(error)].into_iter()));
+        Ok(Box::new(partitions.flat_map(open)))
+    }
+
+    /// The operators as a tree of lines, with the rows and time of each if the plan has run.
+    pub fn describe(&self, measured: bool) -> Vec<String> {
+        let mut lines = vec![];
+        describe(&*self.root, 0, measured, &mut lines);
+        lines
+    }
+}
+
+fn describe(operator: &dyn ExecutionPlan, depth: usize, measured: bool, lines: &mut Vec<String>) {
+    if operator.is::<WatchExec>() {
+        return describe(&**operator.children()[0], depth, measured, lines);
+    }
+    let text = match operator.downcast_ref::<RegionExec>() {
+        Some(region) => region.describe(measured),
+        None => {
+            let metrics = operator.metrics().filter(|_| measured);
+            let figures = metrics.and_then(|metrics| Some((metrics.output_rows()?, metrics.elapsed_compute()?)));
+            let figures = figures.map(|(rows, nanos)| format!(" [{rows} rows, {:.2} ms]", nanos as f64 / 1e6));
+            let name = fmt::from_fn(|f| operator.fmt_as(DisplayFormatType::Default, f));
+            format!("interpreted {name}{}", figures.unwrap_or_default())
+        }
+    };
+    lines.extend(text.lines().map(|line| format!("{}{line}", "  ".repeat(depth))));
+    for child in operator.children() {
+        describe(&**child, depth + 1, measured, lines);
+    }
+}

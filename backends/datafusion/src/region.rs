@@ -1,0 +1,265 @@
+//! A compiled query as one operator of DataFusion's plans.
+
+use std::cmp::Ordering;
+use std::fmt::{self, Write};
+use std::hash::{Hash, Hasher};
+use std::sync::Arc;
+
+use arrow::array::{RecordBatch, RecordBatchOptions};
+use arrow::compute::cast;
+use arrow::datatypes::SchemaRef;
+use async_trait::async_trait;
+use datafusion::catalog::Session;
+use datafusion::common::stats::Precision;
+use datafusion::common::tree_node::TreeNodeRecursion;
+use datafusion::common::{DFSchemaRef, DataFusionError, Result as DfResult, Statistics};
+use datafusion::execution::TaskContext;
+use datafusion::logical_expr::physical_planning_context::PhysicalPlanningContext;
+use datafusion::logical_expr::{Expr, Extension, LogicalPlan, UserDefinedLogicalNode, UserDefinedLogicalNodeCore};
+use datafusion::physical_expr::{EquivalenceProperties, PhysicalExpr};
+use datafusion::physical_plan::execution_plan::{Boundedness, EmissionType, SchedulingType};
+use datafusion::physical_plan::stream::RecordBatchReceiverStream;
+use datafusion::physical_plan::{
+    DisplayAs, DisplayFormatType, ExecutionPlan, Partitioning, PlanProperties, SendableRecordBatchStream,
+    StatisticsArgs,
+};
+use datafusion::physical_planner::{ExtensionPlanner, PhysicalPlanner};
+use parking_lot::Mutex;
+use tenrel_llvm::{Profile, Query};
+use tenrel_plan::{Batches, Error, Result, Source};
+
+use crate::stream::StreamSource;
+use crate::{Run, StoredTable};
+
+/// Batches on their way from a region to the operator above it.
+const BATCHES_IN_FLIGHT: usize = 2;
+
+/// What all the copies of a region share, as plans are rewritten.
+struct Compiled {
+    query: Arc<Query>,
+    /// For each source, the stored table that it reads. The others read the operator's inputs, in order.
+    stored: Vec<Option<Arc<dyn Source>>>,
+    schema: DFSchemaRef,
+    estimated_rows: Option<usize>,
+    /// Of the latest execution.
+    profile: Mutex<Option<Arc<Profile>>>,
+}
+
+impl fmt::Debug for Compiled {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str("Compiled")
+    }
+}
+
+/// A node of a logical plan. No logical rule may run on a plan that has one.
+#[derive(Debug)]
+pub struct Region {
+    compiled: Arc<Compiled>,
+    inputs: Vec<LogicalPlan>,
+}
+
+impl Region {
+    /// The operator that runs `query` on `inputs`, one for each of its sources, and returns rows of `schema`.
+    pub fn plan(
+        query: Arc<Query>,
+        mut inputs: Vec<LogicalPlan>,
+        schema: DFSchemaRef,
+        estimated_rows: Option<usize>,
+    ) -> LogicalPlan {
+        let stored: Vec<_> = inputs.iter().map(|input| Some(StoredTable::encoded(input)?.source)).collect();
+        let mut is_streamed = stored.iter().map(Option::is_none);
+        inputs.retain(|_| is_streamed.next() == Some(true));
+        let compiled = Arc::new(Compiled { query, stored, schema, estimated_rows, profile: Mutex::default() });
+        LogicalPlan::Extension(Extension { node: Arc::new(Self { compiled, inputs }) })
+    }
+
+    pub fn of(plan: &LogicalPlan) -> Option<&Self> {
+        let LogicalPlan::Extension(extension) = plan else { return None };
+        extension.node.as_any().downcast_ref()
+    }
+
+    pub fn query(&self) -> &Arc<Query> {
+        &self.compiled.query
+    }
+}
+
+impl PartialEq for Region {
+    fn eq(&self, other: &Self) -> bool {
+        Arc::ptr_eq(&self.compiled, &other.compiled) && self.inputs == other.inputs
+    }
+}
+
+impl Eq for Region {}
+
+impl PartialOrd for Region {
+    fn partial_cmp(&self, other: &Self) -> Option<Ordering> {
+        (self == other).then_some(Ordering::Equal)
+    }
+}
+
+impl Hash for Region {
+    fn hash<H: Hasher>(&self, state: &mut H) {
+        Arc::as_ptr(&self.compiled).hash(state);
+    }
+}
+
+impl UserDefinedLogicalNodeCore for Region {
+    fn name(&self) -> &str {
+        "Region"
+    }
+
+    fn inputs(&self) -> Vec<&LogicalPlan> {
+        self.inputs.iter().collect()
+    }
+
+    fn schema(&self) -> &DFSchemaRef {
+        &self.compiled.schema
+    }
+
+    fn expressions(&self) -> Vec<Expr> {
+        vec![]
+    }
+
+    fn fmt_for_explain(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        f.write_str("Region")
+    }
+
+    fn with_exprs_and_inputs(&self, _: Vec<Expr>, inputs: Vec<LogicalPlan>) -> DfResult<Self> {
+        Ok(Self { compiled: self.compiled.clone(), inputs })
+    }
+}
+
+pub(crate) struct RegionPlanner(pub Run);
+
+#[async_trait]
+impl ExtensionPlanner for RegionPlanner {
+    async fn plan_extension(
+        &self,
+        _: &dyn PhysicalPlanner,
+        node: &dyn UserDefinedLogicalNode,
+        _: &[&LogicalPlan],
+        inputs: &[Arc<dyn ExecutionPlan>],
+        _: &dyn Session,
+        _: &PhysicalPlanningContext,
+    ) -> DfResult<Option<Arc<dyn ExecutionPlan>>> {
+        let region = node.as_any().downcast_ref();
+        Ok(region.map(|region| Arc::new(RegionExec::new(region, inputs.to_vec(), self.0.clone())) as _))
+    }
+}
+
+#[derive(Clone, Debug)]
+pub(crate) struct RegionExec {
+    compiled: Arc<Compiled>,
+    inputs: Vec<Arc<dyn ExecutionPlan>>,
+    properties: Arc<PlanProperties>,
+    run: Run,
+}
+
+pub(crate) fn properties(schema: SchemaRef, partitions: usize) -> PlanProperties {
+    let partitioning = Partitioning::UnknownPartitioning(partitions);
+    PlanProperties::new(
+        EquivalenceProperties::new(schema),
+        partitioning,
+        EmissionType::Incremental,
+        Boundedness::Bounded,
+    )
+}
+
+pub(crate) fn raise(error: Error) -> DataFusionError {
+    DataFusionError::External(Box::new(error))
+}
+
+/// The batch under the names, nullability and encodings that DataFusion planned with.
+pub(crate) fn conform(batch: RecordBatch, schema: &SchemaRef) -> Result<RecordBatch> {
+    let columns = batch.columns().iter().zip(schema.fields()).map(|(column, field)| {
+        if column.data_type() == field.data_type() { Ok(column.clone()) } else { cast(column, field.data_type()) }
+    });
+    let options = RecordBatchOptions::new().with_row_count(Some(batch.num_rows()));
+    Ok(RecordBatch::try_new_with_options(schema.clone(), columns.collect::<Result<_, _>>()?, &options)?)
+}
+
+impl RegionExec {
+    pub(crate) fn new(region: &Region, inputs: Vec<Arc<dyn ExecutionPlan>>, run: Run) -> Self {
+        let properties =
+            properties(region.compiled.schema.inner().clone(), 1).with_scheduling_type(SchedulingType::Cooperative);
+        Self { compiled: region.compiled.clone(), inputs, properties: Arc::new(properties), run }
+    }
+
+    /// The thread that asks for the next batch works on it.
+    pub(crate) fn start(&self) -> Batches {
+        let mut streams =
+            self.inputs.iter().map(|plan| Arc::new(StreamSource { plan: plan.clone(), run: self.run.clone() }) as _);
+        let sources = self.compiled.stored.iter().filter_map(|stored| stored.clone().or_else(|| streams.next()));
+        let execution = self.compiled.query.run(sources.collect(), self.run.control.clone());
+        *self.compiled.profile.lock() = Some(execution.profile());
+        let schema = self.schema();
+        Box::new(execution.map(move |batch| conform(batch?, &schema)))
+    }
+
+    pub(crate) fn describe(&self, measured: bool) -> String {
+        let query = &self.compiled.query;
+        let mut details = query.outline().trim_end().to_string();
+        if !query.rewrites().is_empty() {
+            let _ = write!(details, "\nrewrites: {}", query.rewrites().join(", "));
+        }
+        if let Some(profile) = self.compiled.profile.lock().as_ref().filter(|_| measured) {
+            let _ = write!(details, "\n{profile}");
+        }
+        details.lines().fold("compiled region".into(), |text, line| text + "\n| " + line)
+    }
+}
+
+impl DisplayAs for RegionExec {
+    fn fmt_as(&self, _: DisplayFormatType, f: &mut fmt::Formatter) -> fmt::Result {
+        f.write_str(self.name())
+    }
+}
+
+impl ExecutionPlan for RegionExec {
+    fn name(&self) -> &str {
+        "RegionExec"
+    }
+
+    fn properties(&self) -> &Arc<PlanProperties> {
+        &self.properties
+    }
+
+    fn children(&self) -> Vec<&Arc<dyn ExecutionPlan>> {
+        self.inputs.iter().collect()
+    }
+
+    /// Workers share the partitions that there are, so dealing batches out to more would only add a hand-off.
+    fn benefits_from_input_partitioning(&self) -> Vec<bool> {
+        vec![false; self.inputs.len()]
+    }
+
+    fn apply_expressions(
+        &self,
+        _: &mut dyn FnMut(&Arc<dyn PhysicalExpr>) -> DfResult<TreeNodeRecursion>,
+    ) -> DfResult<TreeNodeRecursion> {
+        Ok(TreeNodeRecursion::Continue)
+    }
+
+    fn with_new_children(self: Arc<Self>, inputs: Vec<Arc<dyn ExecutionPlan>>) -> DfResult<Arc<dyn ExecutionPlan>> {
+        Ok(Arc::new(Self { inputs, ..Arc::unwrap_or_clone(self) }))
+    }
+
+    fn statistics_from_inputs(&self, _: &[Arc<Statistics>], _: &StatisticsArgs) -> DfResult<Arc<Statistics>> {
+        let num_rows = self.compiled.estimated_rows.map_or(Precision::Absent, Precision::Inexact);
+        Ok(Arc::new(Statistics { num_rows, ..Statistics::new_unknown(&self.schema()) }))
+    }
+
+    fn execute(&self, _: usize, _: Arc<TaskContext>) -> DfResult<SendableRecordBatchStream> {
+        let mut stream = RecordBatchReceiverStream::builder(self.schema(), BATCHES_IN_FLIGHT);
+        let (region, sender) = (self.clone(), stream.tx());
+        stream.spawn_blocking(move || {
+            for batch in region.start() {
+                if sender.blocking_send(Ok(batch.map_err(raise)?)).is_err() {
+                    break;
+                }
+            }
+            Ok(())
+        });
+        Ok(stream.build())
+    }
+}

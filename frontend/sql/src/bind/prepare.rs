@@ -1,0 +1,205 @@
+//! Rewrites of the syntax tree, just before it is planned.
+
+use std::collections::HashSet;
+use std::ops::ControlFlow;
+
+use datafusion::sql::sqlparser::ast::{
+    self, BinaryOperator, CastKind, DataType, ExactNumberInfo, Expr, ObjectName, Select, SelectItem, SetExpr,
+    TableAlias, TableFactor, Value, VisitMut, VisitorMut,
+};
+use datafusion::sql::sqlparser::tokenizer::Span;
+use itertools::Itertools;
+use tenrel_plan::{Error, Result};
+
+use super::names::unnested;
+use super::survey::{flow, outcome};
+use super::{Binder, exact};
+
+/// A longer chain of `AND` or `OR` becomes a balanced tree.
+const MAX_UNBALANCED: usize = 16;
+
+impl Binder<'_> {
+    pub(super) fn prepare(&mut self, tree: &mut impl VisitMut) -> Result<()> {
+        outcome(tree.visit(self))
+    }
+
+    /// Names each item by its text, and makes the names distinct, as the planner needs them to be.
+    fn name_items(&mut self, select: &mut Select) {
+        let place = select.select_token.0.span.start;
+        let is_bare_star =
+            |item: &SelectItem| matches!(item, SelectItem::Wildcard(options) if options.to_string().is_empty());
+        let has_star = select.projection.iter().any(is_bare_star);
+        // An alias clashes with any column of its name, but columns of two tables may share one.
+        let (mut aliases, mut columns) = (HashSet::new(), HashSet::<(Option<String>, String)>::new());
+        for (index, item) in select.projection.iter_mut().enumerate() {
+            let (expr, name, label, taken) = match item {
+                SelectItem::UnnamedExpr(expr) if let Some(parts) = column_parts(expr) => {
+                    let normal = |ident: &ast::Ident| self.spellings.inner(&ident.value);
+                    let (name, table) =
+                        (normal(&parts[parts.len() - 1]), parts.len().checked_sub(2).map(|i| normal(&parts[i])));
+                    let repeats =
+                        columns.iter().any(|(t, n)| *n == name && (t.is_none() || table.is_none() || *t == table));
+                    if !(repeats || has_star || aliases.contains(&name)) {
+                        columns.insert((table, name));
+                        continue;
+                    }
+                    let label = self.spellings.outer(&name).to_string();
+                    (expr, name, label, true)
+                }
+                SelectItem::UnnamedExpr(expr) | SelectItem::ExprWithAlias { expr, .. } => {
+                    let Some(label) = self.spellings.label(place, index).cloned() else { continue };
+                    let name = self.spellings.inner(&label);
+                    let taken = aliases.contains(&name) || columns.iter().any(|(_, column)| *column == name);
+                    (expr, name, label, taken)
+                }
+                _ => continue,
+            };
+            let name = if taken { format!("{name}:{index}") } else { name };
+            aliases.insert(name.clone());
+            self.spellings.invent(name.clone(), label);
+            *item = SelectItem::ExprWithAlias { expr: take(expr), alias: exact(name, Span::empty()) };
+        }
+    }
+}
+
+fn column_parts(expr: &Expr) -> Option<&[ast::Ident]> {
+    match unnested(expr) {
+        Expr::Identifier(ident) => Some(std::slice::from_ref(ident)),
+        Expr::CompoundIdentifier(parts) => Some(parts),
+        _ => None,
+    }
+}
+
+impl VisitorMut for Binder<'_> {
+    type Break = Error;
+
+    fn pre_visit_query(&mut self, query: &mut ast::Query) -> ControlFlow<Error> {
+        if let SetExpr::Values(values) = &mut *query.body {
+            prefer_floats(values);
+        }
+        if let (Some(fetch), None) = (&query.fetch, &query.limit_clause)
+            && !fetch.percent
+            && !fetch.with_ties
+        {
+            let limit = query
+                .fetch
+                .take()
+                .and_then(|fetch| fetch.quantity)
+                .unwrap_or(Expr::value(Value::Number("1".into(), false)));
+            query.limit_clause =
+                Some(ast::LimitClause::LimitOffset { limit: Some(limit), offset: None, limit_by: vec![] });
+        }
+        ControlFlow::Continue(())
+    }
+
+    fn pre_visit_select(&mut self, select: &mut Select) -> ControlFlow<Error> {
+        if select.flavor == ast::SelectFlavor::FromFirstNoSelect {
+            select.projection = vec![SelectItem::Wildcard(Default::default())];
+        }
+        self.name_items(select);
+        ControlFlow::Continue(())
+    }
+
+    fn pre_visit_table_factor(&mut self, factor: &mut TableFactor) -> ControlFlow<Error> {
+        if let TableFactor::Table { name, alias, args, .. } = factor
+            && let [ast::ObjectNamePart::Identifier(ident)] = &name.0[..]
+            && let Some((key, default_alias)) = self.files.get(&ident.span.start)
+        {
+            alias.get_or_insert_with(|| alias_of(default_alias));
+            (*name, *args) = (ObjectName::from(vec![exact(key, ident.span)]), None);
+        }
+        ControlFlow::Continue(())
+    }
+
+    fn pre_visit_expr(&mut self, expr: &mut Expr) -> ControlFlow<Error> {
+        match expr {
+            Expr::BinaryOp { op: BinaryOperator::And | BinaryOperator::Or, .. } => balance(expr),
+            Expr::Function(call) => return flow(self.prepare_call(call)),
+            Expr::Value(value) => match &value.value {
+                Value::Number(digits, _) if is_double(digits) => *expr = double(digits.replace('_', "")),
+                Value::Placeholder(name) => {
+                    let error = Error::unsupported(format!("parameters such as `{name}` are not supported"));
+                    return ControlFlow::Break(self.statement.place(error, value.span));
+                }
+                _ => {}
+            },
+            _ => {}
+        }
+        ControlFlow::Continue(())
+    }
+}
+
+pub(super) fn alias_of(name: &str) -> TableAlias {
+    TableAlias { explicit: true, name: exact(name, Span::empty()), columns: vec![], at: None }
+}
+
+pub(super) fn take(expr: &mut Expr) -> Expr {
+    std::mem::replace(expr, Expr::value(Value::Null))
+}
+
+/// A number with an exponent, or with more digits than a decimal holds.
+fn is_double(number: &str) -> bool {
+    number.contains(['e', 'E']) || number.trim_start_matches('0').chars().filter(char::is_ascii_digit).count() > 38
+}
+
+fn to_double(expr: Expr) -> Expr {
+    let data_type = DataType::Double(ExactNumberInfo::None);
+    Expr::Cast { kind: CastKind::Cast, expr: Box::new(expr), data_type, array: false, format: None }
+}
+
+fn double(digits: String) -> Expr {
+    to_double(Expr::value(Value::SingleQuotedString(digits)))
+}
+
+/// The planner fixes the types of `VALUES` at once, and would cast floats to the decimal literals beside them.
+fn prefer_floats(values: &mut ast::Values) {
+    fn signed(expr: &Expr) -> &Expr {
+        if let Expr::UnaryOp { expr, .. } = unnested(expr) { unnested(expr) } else { unnested(expr) }
+    }
+    fn number(expr: &Expr) -> Option<&str> {
+        let Expr::Value(ast::ValueWithSpan { value: Value::Number(digits, _), .. }) = signed(expr) else { return None };
+        Some(digits)
+    }
+    let is_float = |expr: &Expr| match signed(expr) {
+        Expr::Cast { data_type, .. } => {
+            use DataType::*;
+            matches!(data_type, Double(_) | DoublePrecision | Float(_) | Float4 | Float8 | Real)
+        }
+        _ => number(expr).is_some_and(is_double),
+    };
+    let cells = values.rows.iter().flat_map(|row| row.content.iter().enumerate());
+    let floats: HashSet<_> = cells.filter(|(_, cell)| is_float(cell)).map(|(column, _)| column).collect();
+    for (column, cell) in values.rows.iter_mut().flat_map(|row| row.content.iter_mut().enumerate()) {
+        if floats.contains(&column) && number(cell).is_some_and(|digits| digits.contains('.') && !is_double(digits)) {
+            *cell = to_double(take(cell));
+        }
+    }
+}
+
+/// Keeps the order of the terms, and so the meaning.
+fn balance(chain: &mut Expr) {
+    let Expr::BinaryOp { op, .. } = chain else { return };
+    let op = op.clone();
+    let links = std::iter::successors(Some(&*chain), |link| match link {
+        Expr::BinaryOp { left, op: same, .. } if *same == op => Some(left),
+        _ => None,
+    });
+    if links.count() <= MAX_UNBALANCED {
+        return;
+    }
+    let (mut terms, mut rest) = (vec![], take(chain));
+    loop {
+        match rest {
+            Expr::BinaryOp { left, op: ref same, right } if *same == op => {
+                terms.push(*right);
+                rest = *left;
+            }
+            first => break terms.push(first),
+        }
+    }
+    terms.reverse();
+    let join = |left, right| Expr::BinaryOp { left: Box::new(left), op: op.clone(), right: Box::new(right) };
+    if let Some(tree) = terms.into_iter().tree_reduce(join) {
+        *chain = tree;
+    }
+}

@@ -1,0 +1,288 @@
+//! The grammar of our own statements, and the choice among the rest.
+
+use datafusion::sql::sqlparser::ast;
+use datafusion::sql::sqlparser::keywords::Keyword;
+use datafusion::sql::sqlparser::parser::{Parser, ParserError};
+use datafusion::sql::sqlparser::tokenizer::{Span, Token, TokenWithSpan};
+use tenrel_plan::{Error, ErrorKind, Result};
+
+use super::{Binder, expect_end};
+use crate::files::Options;
+use crate::script::parser;
+use crate::{Command, Destination, Existing, Name, Object, Query, Statement};
+
+/// A cursor over the tokens of a statement.
+struct Words<'a> {
+    statement: Statement<'a>,
+    parser: Parser<'static>,
+}
+
+impl<'a> Words<'a> {
+    /// Consumes these unquoted words if they all come next.
+    fn eat(&mut self, words: &str) -> bool {
+        let is_next = |(index, word): (usize, &str)| {
+            matches!(&self.parser.peek_nth_token_ref(index).token,
+                Token::Word(next) if next.quote_style.is_none() && next.value.eq_ignore_ascii_case(word))
+        };
+        let found = words.split(' ').enumerate().all(is_next);
+        if found {
+            words.split(' ').for_each(|_| self.parser.advance_token());
+        }
+        found
+    }
+
+    fn eat_token(&mut self, token: Token) -> bool {
+        self.parser.consume_token(&token)
+    }
+
+    fn checked<T>(&self, parsed: Result<T, ParserError>) -> Result<T> {
+        parsed.map_err(|error| self.statement.syntax_error(error))
+    }
+
+    fn expected<T>(&self, what: &str) -> Result<T> {
+        self.checked(self.parser.expected(what, self.parser.peek_token()))
+    }
+
+    fn expect(&mut self, words: &str) -> Result<()> {
+        if self.eat(words) { Ok(()) } else { self.expected(words) }
+    }
+
+    fn take(&mut self, what: &str, text_of: impl Fn(Token) -> Option<String>) -> Result<Name> {
+        let TokenWithSpan { token, span } = self.parser.peek_token();
+        let Some(text) = text_of(token) else { return self.expected(what) };
+        self.parser.advance_token();
+        Ok(Name { text, span: self.statement.bytes(span) })
+    }
+
+    fn name(&mut self) -> Result<Name> {
+        self.take("a name", |token| if let Token::Word(word) = token { Some(word.value) } else { None })
+    }
+
+    fn path(&mut self) -> Result<Name> {
+        self.take("a path in single quotes", |token| {
+            if let Token::SingleQuotedString(text) = token { Some(text) } else { None }
+        })
+    }
+
+    fn value(&mut self) -> Result<Name> {
+        self.take("a value", |token| match token {
+            Token::Word(word) => Some(word.value),
+            Token::SingleQuotedString(text) | Token::Number(text, _) => Some(text),
+            _ => None,
+        })
+    }
+
+    fn at_end(&self) -> bool {
+        self.parser.peek_token_ref().token == Token::EOF
+    }
+
+    fn rest(&self) -> &'a [TokenWithSpan] {
+        &self.statement.tokens[self.parser.index().min(self.statement.tokens.len())..]
+    }
+
+    /// The text from the next token on.
+    fn rest_text(&self) -> Name {
+        let span = Span::new(self.parser.peek_token_ref().span.start, self.statement.span().end);
+        Name { text: self.statement.text(span).into(), span: self.statement.bytes(span) }
+    }
+
+    fn end(&self, command: Command) -> Result<Command> {
+        self.checked(expect_end(&self.parser)).map(|()| command)
+    }
+
+    fn existing(&mut self, replace: bool) -> Existing {
+        existing(replace, self.eat("IF NOT EXISTS"))
+    }
+
+    /// `(name value, ...)`, in which a name alone means true. The opening bracket is consumed already.
+    fn options(&mut self) -> Result<Vec<(Name, Name)>> {
+        let mut options = vec![];
+        loop {
+            let name = self.value()?;
+            self.eat_token(Token::Eq);
+            let alone = matches!(self.parser.peek_token_ref().token, Token::Comma | Token::RParen);
+            let value = if alone { Name { text: "true".into(), ..name.clone() } } else { self.value()? };
+            options.push((name, value));
+            if self.eat_token(Token::RParen) {
+                return Ok(options);
+            }
+            if !self.eat_token(Token::Comma) {
+                return self.expected("`,` or `)`");
+            }
+        }
+    }
+}
+
+pub(super) fn existing(replace: bool, if_not_exists: bool) -> Existing {
+    match (replace, if_not_exists) {
+        (true, _) => Existing::Replace,
+        (false, true) => Existing::Keep,
+        (false, false) => Existing::Refuse,
+    }
+}
+
+impl Binder<'_> {
+    pub(crate) fn command(mut self) -> Result<Command> {
+        let statement = self.statement;
+        statement.check_limits()?;
+        let words = &mut Words { statement, parser: parser(statement.tokens.to_vec()) };
+        for (start, replace) in [("CREATE", false), ("CREATE OR REPLACE", true)] {
+            if words.eat(&format!("{start} MODEL")) {
+                let (existing, name) = (words.existing(replace), self.function_name(words.name()?)?);
+                words.expect("FROM")?;
+                let path = words.path()?;
+                return words.end(Command::CreateModel { name, existing, path });
+            }
+            if words.eat(&format!("{start} FUNCTION")) {
+                let (existing, definition) = (words.existing(replace), words.rest_text());
+                return Ok(Command::CreateFunction { name: self.function_name(words.name()?)?, existing, definition });
+            }
+        }
+        for object in [Object::Table, Object::View, Object::Model, Object::Function] {
+            if words.eat(&format!("DROP {}", object.word())) {
+                let (if_exists, mut names) = (words.eat("IF EXISTS"), vec![words.name()?]);
+                while words.eat_token(Token::Comma) {
+                    names.push(words.name()?);
+                }
+                return words.end(Command::Drop { object, names, if_exists });
+            }
+            if words.eat(&format!("SHOW {}s", object.word())) {
+                return words.end(Command::List(object));
+            }
+        }
+        if words.eat("SET") {
+            let setting = words.name()?;
+            if !words.eat_token(Token::Eq) && !words.eat("TO") {
+                return words.expected("`=`");
+            }
+            let value = if words.eat("DEFAULT") { None } else { Some(words.value()?) };
+            words.end(Command::Set { setting, value })
+        } else if words.eat("RESET") {
+            let setting = words.name()?;
+            words.end(Command::Set { setting, value: None })
+        } else if words.eat("DESCRIBE") || words.eat("DESC") || words.eat("SHOW COLUMNS FROM") {
+            self.describe(words)
+        } else if words.eat("SHOW") {
+            let setting = if words.eat("ALL") { None } else { Some(words.name()?) };
+            words.end(Command::Show(setting))
+        } else if words.eat("EXPLAIN") {
+            self.explain(words)
+        } else if words.eat("COPY") {
+            self.copy(words)
+        } else {
+            self.standard(statement.tokens)
+        }
+    }
+
+    fn function_name(&self, name: Name) -> Result<Name> {
+        if self.frontend.function_names().any(|builtin| builtin.eq_ignore_ascii_case(&name.text)) {
+            return Err(Error::invalid(format!("`{}` is the name of a built-in function", name.text)).at(name.span));
+        }
+        Ok(name)
+    }
+
+    fn standard(&mut self, tokens: &[TokenWithSpan]) -> Result<Command> {
+        match self.read(tokens)? {
+            ast::Statement::Query(query) => self.query(query).map(Command::Query),
+            ast::Statement::CreateTable(table) => self.create_table(table),
+            ast::Statement::CreateView(view) => self.create_view(view),
+            ast::Statement::Insert(insert) => self.insert(insert),
+            ast::Statement::Update(update) => self.update(update),
+            ast::Statement::Delete(delete) => self.delete(delete),
+            ast::Statement::Truncate(truncate) => self.truncate(truncate),
+            other => {
+                let text = other.to_string();
+                let words = text.split(' ').take(2).take_while(|word| word.chars().all(|c| c.is_ascii_uppercase()));
+                let error = Error::unsupported(format!("{} is not supported", words.collect::<Vec<_>>().join(" ")));
+                Err(self.statement.place(error, self.statement.tokens[0].span))
+            }
+        }
+    }
+
+    /// All the rows of a query, or of the table or file that the tokens name.
+    fn rows_of(&mut self, tokens: &[TokenWithSpan]) -> Result<Query> {
+        let is_name = tokens.iter().filter(|token| !matches!(token.token, Token::Whitespace(_))).count() == 1;
+        let from = is_name.then(|| TokenWithSpan::wrap(Token::make_keyword("FROM")));
+        match self.read(&from.into_iter().chain(tokens.iter().cloned()).collect::<Vec<_>>())? {
+            ast::Statement::Query(query) => self.query(query),
+            _ => Err(Error::new(ErrorKind::Syntax, "syntax error: expected a table or a query")),
+        }
+    }
+
+    fn describe(&mut self, words: &mut Words) -> Result<Command> {
+        let is_followed = words.parser.peek_nth_token_ref(1).token != Token::EOF;
+        for object in [Object::Model, Object::Function] {
+            if is_followed && words.eat(object.word()) {
+                let name = words.name()?;
+                return words.end(Command::DescribeFunction(object, name));
+            }
+        }
+        let _ = is_followed && words.eat("TABLE");
+        self.rows_of(words.rest()).map(Command::Describe)
+    }
+
+    fn explain(&mut self, words: &mut Words) -> Result<Command> {
+        let (mut analyze, mut level) = (words.eat("ANALYZE"), None);
+        let starts_query = |token: &Token| match token {
+            Token::Word(word) => {
+                matches!(word.keyword, Keyword::SELECT | Keyword::WITH | Keyword::VALUES | Keyword::FROM)
+            }
+            _ => true,
+        };
+        if !starts_query(&words.parser.peek_nth_token_ref(1).token) && words.eat_token(Token::LParen) {
+            for (name, value) in words.options()? {
+                match name.text.to_ascii_lowercase().as_str() {
+                    "analyze" => analyze = !value.text.eq_ignore_ascii_case("false"),
+                    "level" => level = Some(value),
+                    _ => {
+                        let error = Error::invalid(format!("unknown option `{}`", name.text));
+                        return Err(error.with_help("EXPLAIN takes ANALYZE and LEVEL").at(name.span));
+                    }
+                }
+            }
+        }
+        let command = if words.eat("COPY") { self.copy(words)? } else { self.standard(words.rest())? };
+        match command {
+            Command::Query(query)
+            | Command::CreateTable { rows: Some(query), .. }
+            | Command::Change { rows: query, .. }
+            | Command::Copy { rows: query, .. } => Ok(Command::Explain { analyze, level, query }),
+            _ => Err(Error::invalid("the statement has no query to explain").at(words.rest_text().span)),
+        }
+    }
+
+    fn copy(&mut self, words: &mut Words) -> Result<Command> {
+        let source = words.rest();
+        if words.parser.peek_token_ref().token == Token::LParen {
+            let parsed = words.parser.parse_query();
+            words.checked(parsed)?;
+        } else {
+            words.value()?;
+        }
+        let source = &source[..source.len() - words.rest().len()];
+        if words.eat("FROM") {
+            let error = Error::unsupported("COPY FROM is not supported");
+            return Err(error.with_help("use INSERT INTO table SELECT * FROM 'file'"));
+        }
+        words.expect("TO")?;
+        let path = words.path()?;
+        let mut options = Options::default();
+        while !words.at_end() {
+            if words.eat("STORED AS") {
+                let format = words.value()?;
+                options.set("format", &format.text).map_err(|error| error.at(format.span))?;
+                continue;
+            }
+            let _ = words.eat("WITH") || words.eat("OPTIONS");
+            if !words.eat_token(Token::LParen) {
+                return words.expected("options in brackets");
+            }
+            for (name, value) in words.options()? {
+                options.set(&name.text, &value.text).map_err(|error| error.at(name.span.start..value.span.end))?;
+            }
+        }
+        let destination = Destination::new(&path.text, options).map_err(|error| error.at(path.span))?;
+        let rows = self.rows_of(source)?;
+        Ok(Command::Copy { rows: Query { names: super::names::distinct(rows.names), ..rows }, destination })
+    }
+}

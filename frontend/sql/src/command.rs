@@ -1,0 +1,150 @@
+//! What a statement asks for once its names are bound, and the catalog that they are bound against.
+
+use std::ops::Range;
+use std::sync::Arc;
+
+use arrow::datatypes::SchemaRef;
+use datafusion::catalog::TableProvider;
+use datafusion::logical_expr::{Expr, LogicalPlan};
+use tenrel_plan::tensor::Function;
+
+use crate::Destination;
+
+/// Names are matched whatever their letter case.
+pub trait Catalog {
+    fn relation(&self, name: &str) -> Option<Relation>;
+
+    fn relation_names(&self) -> Vec<String>;
+
+    /// A model or a tensor function.
+    fn function(&self, name: &str) -> Option<Arc<Function>>;
+
+    fn function_names(&self) -> Vec<String>;
+}
+
+pub enum Relation {
+    Table {
+        layout: Arc<Layout>,
+        rows: Arc<dyn TableProvider>,
+        /// The same rows with one more column, which identifies each to a change.
+        identified_rows: Arc<dyn TableProvider>,
+    },
+    /// The statement that created it. It is bound at each use, and so sees what was replaced since.
+    View(Arc<str>),
+}
+
+/// What `CREATE TABLE` declares.
+#[derive(Debug)]
+pub struct Layout {
+    pub schema: SchemaRef,
+    /// The value of each column that an `INSERT` leaves out.
+    pub defaults: Vec<Expr>,
+    /// Sets of columns in which no two rows may agree.
+    pub keys: Vec<Vec<usize>>,
+}
+
+/// A word or a string of the user's, as it was spelt.
+#[derive(Clone, Debug)]
+pub struct Name {
+    pub text: String,
+    pub span: Range<usize>,
+}
+
+/// A plan whose types are checked, and the names of its columns as users see them.
+pub struct Query {
+    pub plan: LogicalPlan,
+    pub names: Vec<String>,
+}
+
+/// What `CREATE` does if the name is taken.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Existing {
+    Refuse,
+    Replace,
+    Keep,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Object {
+    Table,
+    View,
+    Model,
+    Function,
+}
+
+impl Object {
+    pub fn word(self) -> &'static str {
+        match self {
+            Self::Table => "table",
+            Self::View => "view",
+            Self::Model => "model",
+            Self::Function => "function",
+        }
+    }
+}
+
+/// Each change is planned as a query for the rows that it affects.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Change {
+    /// The query gives the new rows.
+    Insert,
+    /// The query gives the new rows, and in its last column the ids of those that they replace.
+    Update,
+    /// The query gives row ids.
+    Delete,
+}
+
+pub enum Command {
+    Query(Query),
+    CreateTable {
+        name: Name,
+        existing: Existing,
+        layout: Layout,
+        rows: Option<Query>,
+    },
+    CreateView {
+        name: Name,
+        existing: Existing,
+        statement: Arc<str>,
+    },
+    CreateModel {
+        name: Name,
+        existing: Existing,
+        path: Name,
+    },
+    /// `definition` is the text from the function's name on.
+    CreateFunction {
+        name: Name,
+        existing: Existing,
+        definition: Name,
+    },
+    Drop {
+        object: Object,
+        names: Vec<Name>,
+        if_exists: bool,
+    },
+    Change {
+        change: Change,
+        table: Name,
+        rows: Query,
+    },
+    Copy {
+        rows: Query,
+        destination: Destination,
+    },
+    /// With no value, `RESET`.
+    Set {
+        setting: Name,
+        value: Option<Name>,
+    },
+    /// One setting, or all.
+    Show(Option<Name>),
+    List(Object),
+    Describe(Query),
+    DescribeFunction(Object, Name),
+    Explain {
+        analyze: bool,
+        level: Option<Name>,
+        query: Query,
+    },
+}

@@ -1,0 +1,78 @@
+//! `EXPLAIN`: which part of a query runs where, or its compiled regions at one level of the IR.
+
+use std::sync::Arc;
+use std::time::Instant;
+
+use datafusion::common::tree_node::TreeNodeRecursion;
+use datafusion::logical_expr::LogicalPlan;
+use tenrel_datafusion::Region;
+use tenrel_llvm::Level;
+use tenrel_plan::{Error, Result};
+use tenrel_sql::{Name, Query};
+
+use crate::Rows;
+use crate::listings::text_table;
+use crate::placement::Policy;
+use crate::settings::one_of;
+use crate::statement::{Context, count_rows};
+
+fn level_named(name: &str) -> Result<Level> {
+    if name.eq_ignore_ascii_case("ptx") {
+        return Err(Error::unsupported("the level ptx is not supported, as no code is generated for a GPU"));
+    }
+    let levels = [
+        ("plan", Level::Plan),
+        ("flow", Level::Flow),
+        ("loops", Level::Loops),
+        ("llvm", Level::Llvm),
+        ("asm", Level::Asm),
+    ];
+    one_of("LEVEL", name, &levels)
+}
+
+/// The compiled queries of a plan, from the top down.
+fn regions(plan: &LogicalPlan) -> Result<Vec<Arc<tenrel_llvm::Query>>> {
+    let mut regions = vec![];
+    let walked = plan.apply_with_subqueries(|operator| {
+        regions.extend(Region::of(operator).map(|region| region.query().clone()));
+        Ok(TreeNodeRecursion::Continue)
+    });
+    walked.map(|_| regions).map_err(Error::internal)
+}
+
+impl Context<'_> {
+    /// The query of a change is all that runs, even with `ANALYZE`.
+    pub(crate) fn explain(&self, query: Query, analyze: bool, level: Option<&Name>) -> Result<Rows> {
+        let level =
+            level.map(|level| level_named(&level.text).map_err(|error| error.at(level.span.clone()))).transpose()?;
+        let policy = match (Policy::from(self.configuration.settings.engine), level) {
+            (Policy::Nothing | Policy::Worthwhile, Some(_)) => Policy::Possible,
+            (policy, _) => policy,
+        };
+        let start = Instant::now();
+        let (plan, executable) = self.prepare(query, policy)?;
+        let planning = start.elapsed();
+
+        let mut lines = vec![];
+        if let Some(level) = level {
+            let regions = regions(&plan)?;
+            if regions.is_empty() {
+                lines.push("no part of this query is compiled".into());
+            }
+            for (number, region) in (1..).zip(&regions) {
+                lines.extend((regions.len() > 1).then(|| format!("region {number}:")));
+                lines.extend(region.explain(level)?.lines().map(String::from));
+            }
+        }
+        if analyze {
+            let start = Instant::now();
+            let rows = executable.rows()?.map(|batch| Ok(batch?.num_rows())).sum::<Result<usize>>()?;
+            let [running, planning] = [start.elapsed(), planning].map(|time| time.as_secs_f64() * 1e3);
+            lines.extend(executable.describe(true));
+            lines.push(format!("{} {running:.2} ms, after {planning:.2} ms of planning", count_rows(rows, "in")));
+        } else if level.is_none() {
+            lines = executable.describe(false);
+        }
+        text_table(["plan"], lines.into_iter().map(|line| [line]))
+    }
+}

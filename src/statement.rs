@@ -1,0 +1,134 @@
+//! Carrying out one bound statement.
+
+use std::path::Path;
+use std::sync::Arc;
+
+use arrow::datatypes::{Field, Schema, SchemaRef};
+use datafusion::logical_expr::LogicalPlan;
+use tenrel_datafusion::Executable;
+use tenrel_plan::{Error, Result};
+use tenrel_sql::{Catalog as _, Command, Existing, Name, Object, Query};
+
+use crate::catalog::{Catalog, Entry, Snapshot};
+use crate::placement::{Placement, Policy, is_parallel};
+use crate::session::Configuration;
+use crate::settings::{Setting, Settings};
+use crate::{Rows, Session, listings};
+
+pub(crate) struct Context<'a> {
+    pub session: &'a Session,
+    pub snapshot: Snapshot,
+    pub configuration: Configuration,
+}
+
+pub(crate) fn count_rows(rows: usize, verb: &str) -> String {
+    format!("{rows} row{} {verb}", if rows == 1 { "" } else { "s" })
+}
+
+fn schema_of(query: &Query) -> SchemaRef {
+    let columns = query.names.iter().zip(query.plan.schema().fields());
+    Arc::new(Schema::new(
+        columns.map(|(name, field)| Field::new(name, field.data_type().clone(), true)).collect::<Vec<_>>(),
+    ))
+}
+
+impl Context<'_> {
+    pub(crate) fn execute(&self, command: Command) -> Result<Rows> {
+        let (catalog, settings) = (&self.snapshot.catalog, &self.configuration.settings);
+        match command {
+            Command::Query(query) => self.query(query),
+            Command::CreateTable { name, existing, layout, rows } => {
+                self.create(Object::Table, &name, existing, || self.new_table(layout, rows))
+            }
+            Command::CreateView { name, existing, statement } => {
+                self.create(Object::View, &name, existing, || Ok(Entry::View(statement)))
+            }
+            Command::CreateModel { name, existing, path } => self.create(Object::Model, &name, existing, || {
+                let model =
+                    tenrel_models::load(&name.text, Path::new(&path.text)).map_err(|error| error.at(path.span))?;
+                Ok(Entry::Model { function: model.function.into(), format: model.format, path: path.text })
+            }),
+            Command::CreateFunction { name, existing, definition } => {
+                self.create(Object::Function, &name, existing, || self.define(&definition))
+            }
+            Command::Drop { object, names, if_exists } => {
+                let (mut next, mut dropped) = (Catalog::clone(catalog), false);
+                for name in &names {
+                    dropped |= next.remove(object, name, if_exists)?;
+                }
+                self.publish(next)?;
+                Ok(Rows::done(format!("{} {}", object.word(), if dropped { "dropped" } else { "does not exist" })))
+            }
+            Command::Change { change, table, rows } => self.change(change, &table, rows),
+            Command::Copy { rows, destination } => {
+                let rows = self.query(rows)?;
+                Ok(Rows::done(count_rows(destination.write(rows.schema(), rows.into_batches())?, "written")))
+            }
+            Command::Set { setting: name, value } => {
+                let setting = Setting::named(&name.text).map_err(|error| error.at(name.span.clone()))?;
+                let value = value.unwrap_or_else(|| Name { text: Settings::default().get(setting), span: name.span });
+                self.session.configure(setting, &value.text).map_err(|error| error.at(value.span))?;
+                Ok(Rows::done(format!("{} set", name.text.to_ascii_lowercase())))
+            }
+            Command::Show(name) => listings::settings(settings, name.as_ref()),
+            Command::List(object) => listings::objects(catalog, object),
+            Command::Describe(query) => listings::columns(&query),
+            Command::DescribeFunction(object, name) => listings::signature(catalog.find(object, &name)?),
+            Command::Explain { analyze, level, query } => self.explain(query, analyze, level.as_ref()),
+        }
+    }
+
+    pub(crate) fn query(&self, query: Query) -> Result<Rows> {
+        let schema = schema_of(&query);
+        let (_, executable) = self.prepare(query, self.configuration.settings.engine.into())?;
+        Ok(Rows::new(schema, executable.rows()?))
+    }
+
+    /// The plan with its compiled regions in place, and the operators that run it.
+    pub(crate) fn prepare(&self, query: Query, policy: Policy) -> Result<(LogicalPlan, Executable)> {
+        let plan = self.session.frontend.optimize(query.plan)?;
+        let run = self.configuration.executor.run(self.snapshot.control.clone(), is_parallel(&plan));
+        let placement =
+            Placement { compiler: &self.session.compiler, options: &self.configuration.settings.compiler, policy };
+        let plan = tenrel_sql::interpret(placement.place(plan)?)?;
+        let executable = run.plan(&plan)?;
+        Ok((plan, executable))
+    }
+
+    /// The one point at which a statement changes the session.
+    pub(crate) fn publish(&self, catalog: Catalog) -> Result<()> {
+        self.snapshot.control.check()?;
+        *self.session.catalog.write() = Arc::new(catalog);
+        Ok(())
+    }
+
+    fn create(
+        &self,
+        object: Object,
+        name: &Name,
+        existing: Existing,
+        make: impl FnOnce() -> Result<Entry>,
+    ) -> Result<Rows> {
+        if !self.snapshot.catalog.admits(object, name, existing)? {
+            return Ok(Rows::done(format!("{} already exists", object.word())));
+        }
+        let (entry, mut next) = (make()?, Catalog::clone(&self.snapshot.catalog));
+        let status = match &entry {
+            Entry::Table(table, _) if table.rows() > 0 => {
+                format!("table created, {}", count_rows(table.rows(), "inserted"))
+            }
+            _ => format!("{} created", object.word()),
+        };
+        next.put(&name.text, entry);
+        self.publish(next)?;
+        Ok(Rows::done(status))
+    }
+
+    fn define(&self, definition: &Name) -> Result<Entry> {
+        let callee = |name: &str| self.snapshot.function(name);
+        let function = tenrel_tensor::define(&definition.text, &callee, &self.snapshot.function_names());
+        let start = definition.span.start;
+        let shift = |error: Error| Error { span: error.span.map(|span| start + span.start..start + span.end), ..error };
+        Ok(Entry::Function(function.map_err(shift)?.into()))
+    }
+}
