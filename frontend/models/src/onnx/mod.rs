@@ -1,6 +1,7 @@
 //! ONNX graphs as functions of one row.
 
 mod batch;
+mod census;
 mod node;
 mod operators;
 mod proto;
@@ -26,6 +27,7 @@ use crate::{damaged, within};
 
 /// Protocol buffers hold no more. Larger models keep their weights in other files.
 const MAX_FILE_BYTES: u64 = 1 << 31;
+const MAX_FILE_NODES: usize = 100_000;
 
 pub fn import(name: &str, path: &Path) -> Result<Function> {
     if path.metadata().map_err(unreadable)?.len() > MAX_FILE_BYTES {
@@ -33,6 +35,10 @@ pub fn import(name: &str, path: &Path) -> Result<Function> {
     }
     let bytes = Bytes::from(std::fs::read(path).map_err(unreadable)?);
     let broken = || damaged("the file is truncated or damaged, or is not an ONNX model");
+    if !census::is_within_limit(&bytes).ok_or_else(broken)? {
+        let message = format!("the file passes the limit of {} nodes, attributes and names", census::MAX_PARTS);
+        return Err(Error::new(ErrorKind::Limit, message));
+    }
     let model = proto::Model::decode(bytes).map_err(|_| broken())?;
     let graph = model.graph.as_ref().filter(|_| !model.operator_sets.is_empty()).ok_or_else(broken)?;
     check_operators(graph)?;
@@ -52,8 +58,12 @@ pub fn import(name: &str, path: &Path) -> Result<Function> {
 
 /// Names every operator that we lack at once, so that nobody learns of them one export at a time.
 fn check_operators(graph: &proto::Graph) -> Result<()> {
-    let (mut pending, mut missing) = (vec![graph], BTreeSet::new());
+    let (mut pending, mut missing, mut nodes) = (vec![graph], BTreeSet::new(), 0);
     while let Some(graph) = pending.pop() {
+        nodes += graph.nodes.len();
+        if nodes > MAX_FILE_NODES {
+            return Err(Error::new(ErrorKind::Limit, format!("the graph passes the limit of {MAX_FILE_NODES} nodes")));
+        }
         for node in &graph.nodes {
             pending.extend(node.attributes.iter().filter_map(|attribute| attribute.graph.as_deref()));
             if !is_branch(node) && operators::find(node).is_none() {
@@ -75,7 +85,8 @@ fn is_branch(node: &proto::Node) -> bool {
 
 struct Importer<'a> {
     graph: Graph,
-    values: HashMap<&'a str, Value>,
+    /// `None` for an optional output that an operator's importer does not make, such as the mask of a dropout.
+    values: HashMap<&'a str, Option<Value>>,
     /// Weights are read when they are first used.
     stored: HashMap<&'a str, &'a proto::Tensor>,
     weights: Weights<'a>,
@@ -90,7 +101,7 @@ impl<'a> Importer<'a> {
             let bound = input.bind(&mut self.graph, number, self.batch);
             let (parameter, value) = bound.map_err(|error| within(format!("input `{}`", input.name), error))?;
             parameters.push(parameter);
-            self.values.insert(&input.name, value);
+            self.values.insert(&input.name, Some(value));
         }
         let results = self.run(source)?;
         let outputs = source.outputs.iter().zip(&results).map(|(info, value)| {
@@ -111,6 +122,7 @@ impl<'a> Importer<'a> {
             let name = [&node.name].into_iter().chain(&node.outputs).find(|name| !name.is_empty());
             let place = || format!("{} node `{}`", node.operator, name.map_or("", String::as_str));
             let outputs = self.apply(node).map_err(|error| within(place(), error))?;
+            let outputs = outputs.into_iter().map(Some).chain(std::iter::repeat(None));
             self.values.extend(node.outputs.iter().map(String::as_str).zip(outputs));
         }
         source.outputs.iter().map(|output| self.value(&output.name)).collect()
@@ -118,12 +130,14 @@ impl<'a> Importer<'a> {
 
     fn value(&mut self, name: &'a str) -> Result<Value> {
         if let Some(value) = self.values.get(name) {
-            return Ok(value.clone());
+            return value
+                .clone()
+                .ok_or_else(|| Error::unsupported(format!("the optional output `{name}` is not supported")));
         }
         let tensor =
             self.stored.get(name).ok_or_else(|| damaged(format!("`{name}` is used before anything computes it")))?;
         let value = self.weights.read(&mut self.graph, tensor)?;
-        self.values.insert(name, value.clone());
+        self.values.insert(name, Some(value.clone()));
         Ok(value)
     }
 

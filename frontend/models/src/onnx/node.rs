@@ -1,10 +1,10 @@
 //! What the importer of an operator sees: one node's inputs and attributes, and the graph to add to.
 
-use tenrel_plan::tensor::{Data, Element, Graph, TensorId};
+use tenrel_plan::tensor::{Data, Element, Graph, Op, TensorId};
 use tenrel_plan::{Error, Result};
 
 use super::proto;
-use super::value::{Length, Tensor, Value};
+use super::value::{Known, Length, Tensor, Value};
 use super::weights::Weights;
 use crate::damaged;
 
@@ -55,6 +55,10 @@ impl<'a> Node<'a, '_> {
     pub fn lengths(&self, number: usize) -> Result<Vec<Length>> {
         match self.value(number)? {
             Value::Known(known) => Ok(known.items),
+            Value::Tensor(Tensor { id, batch: None }) if self.graph.ty(id).size() <= Known::MAX_ITEMS => {
+                let items = (0..self.graph.ty(id).size()).map(|position| stored_integer(self.graph, id, position));
+                items.map(|item| item.map(Length::Fixed).ok_or_else(|| not_constant(number))).collect()
+            }
             _ => Err(not_constant(number)),
         }
     }
@@ -122,4 +126,26 @@ impl<'a> Node<'a, '_> {
 
 fn not_constant(number: usize) -> Error {
     Error::unsupported(format!("input {} is computed, but only a constant is supported", number + 1))
+}
+
+/// One element of a rearranged constant of integers. PyTorch reorders the widths of a padding as a matrix.
+fn stored_integer(graph: &Graph, mut id: TensorId, mut position: usize) -> Option<i64> {
+    let stride = |id, axis: usize| graph.shape(id)[axis + 1..].iter().product::<usize>();
+    loop {
+        let (shape, here) = (graph.shape(id), id);
+        let index = move |axis: usize| position / stride(here, axis) % shape[axis];
+        (id, position) = match graph[id] {
+            Op::Reshape(input) => (input, position),
+            Op::Transpose(input, ref order) => {
+                (input, order.iter().enumerate().map(|(axis, &from)| index(axis) * stride(input, from)).sum())
+            }
+            Op::Slice { input, axis: cut, start, step } => {
+                let from = |axis| {
+                    if axis == cut { start.wrapping_add_signed(index(axis) as isize * step) } else { index(axis) }
+                };
+                (input, (0..shape.len()).map(|axis| from(axis) * stride(input, axis)).sum())
+            }
+            _ => return if let Data::I64(values) = graph.constant_data(id)? { Some(values[position]) } else { None },
+        };
+    }
 }

@@ -14,6 +14,7 @@ pub enum Value {
     Known(Known),
     /// Strings, as positions in a list of labels.
     Text(Tensor, Rc<[String]>),
+    Sequence(Rc<[Tensor]>),
 }
 
 /// One row's share of an ONNX tensor. It keeps every axis, so that operators number them alike.
@@ -102,6 +103,7 @@ impl Value {
         match self {
             Self::Tensor(tensor) => Ok(*tensor),
             Self::Text(..) => Err(Error::unsupported("text is supported only as the labels of classes")),
+            Self::Sequence(_) => Err(Error::unsupported("a sequence is supported only as the input of SequenceAt")),
             Self::Known(known) => {
                 let length = [known.items.len()];
                 let integers =

@@ -62,6 +62,7 @@ impl Lowering<'_> {
         match (found.shape == ty.shape, converts) {
             (true, true) => self.cast(value, ty.element).map_err(|error| error.at(expr.span.clone())),
             (true, false) => Err(mismatch.with_help(format!("convert it with `::{}`", ty.element))),
+            _ if ty.rank() == 0 && found.shape == [1] => Err(mismatch.with_help("take its one element with `[0]`")),
             _ if found.size() == ty.size() => Err(mismatch.with_help(format!("use reshape(.., {:?})", ty.shape))),
             _ => Err(mismatch),
         }

@@ -47,6 +47,7 @@ pub const OPERATORS: Family = &[
     ("Sqrt", |node| unary(node, Unary::Sqrt)),
     ("Sub", |node| binary(node, Binary::Subtract)),
     ("Sum", |node| one(variadic(node, Binary::Add)?)),
+    ("Tan", |node| node.map(Graph::tan)),
     ("Where", select),
     ("Xor", |node| pair(node, Graph::not_equal)),
 ];

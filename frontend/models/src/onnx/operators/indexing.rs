@@ -1,9 +1,11 @@
 //! Joining tensors, and taking parts of them.
 
 use itertools::{Itertools, izip};
-use tenrel_plan::Result;
+use tenrel_plan::tensor::{Binary, Data, Element, MAX_NODES};
+use tenrel_plan::{Error, ErrorKind, Result};
 
 use super::Family;
+use super::sources::MAX_RANGE;
 use crate::damaged;
 use crate::onnx::batch::mixes_rows;
 use crate::onnx::node::{Node, Outputs, one};
@@ -15,8 +17,13 @@ pub const OPERATORS: Family = &[
         let (table, indices) = (node.tensor(0)?, node.tensor(1)?);
         one(gather(node, table, indices, node.integer("axis", 0))?)
     }),
+    ("GatherND", gather_rows),
+    ("OneHot", one_hot),
+    ("Pad", pad),
+    ("SequenceAt", sequence_at),
     ("Slice", slice),
     ("Split", split),
+    ("SplitToSequence", split_to_sequence),
 ];
 
 fn concat(node: &mut Node) -> Outputs {
@@ -33,6 +40,17 @@ pub fn gather(node: &mut Node, table: Tensor, indices: Tensor, axis: i64) -> Res
         (None, batch) => batch.map(|batch| axis + batch),
     };
     Ok(Tensor { id: node.graph.gather_axis(table.id, indices.id, axis)?, batch })
+}
+
+/// The case that is a `Gather` on the first axis, which is how PyTorch writes `x[:, columns]`.
+fn gather_rows(node: &mut Node) -> Outputs {
+    let (table, indices) = (node.tensor(0)?, node.tensor(1)?);
+    let last = node.axis(indices, -1)?;
+    if node.flag("batch_dims", false) || node.graph.shape(indices.id)[last] != 1 {
+        return Err(Error::unsupported("only indices into the first axis are supported"));
+    }
+    let indices = indices.like(node.graph.squeeze(indices.id, &[last])?);
+    one(gather(node, table, indices, 0)?)
 }
 
 /// The start, end, axis and step of each cut of a `Slice` node.
@@ -71,21 +89,109 @@ fn slice(node: &mut Node) -> Outputs {
 fn split(node: &mut Node) -> Outputs {
     let x = node.tensor(0)?;
     let axis = node.axis(x, node.integer("axis", 0))?;
-    let (length, parts) = (node.graph.shape(x.id)[axis], node.proto.outputs.len().max(1));
-    let sizes = match node.integers("split", 1)? {
-        Some(sizes) => sizes.into_iter().map(|size| size.clamp(0, length as i64 + 1) as usize).collect_vec(),
-        None => {
-            let most = length.div_ceil(parts);
-            (0..parts).map(|part| length.saturating_sub(part * most).min(most)).collect()
-        }
+    let length = node.graph.shape(x.id)[axis];
+    let equal_parts = || chunks(length, length.div_ceil(node.proto.outputs.len().max(1)));
+    let sizes = node.integers("split", 1)?.map_or_else(equal_parts, Ok)?;
+    Ok(parts(node, x, axis, &sizes)?.into_iter().map(Value::Tensor).collect())
+}
+
+fn split_to_sequence(node: &mut Node) -> Outputs {
+    let x = node.tensor(0)?;
+    let axis = node.axis(x, node.integer("axis", 0))?;
+    let length = node.graph.shape(x.id)[axis];
+    let sizes = match (node.value(1), node.integers("split", 1)?) {
+        (_, None) => chunks(length, 1)?,
+        (Ok(Value::Known(known)), Some(size)) if known.is_scalar => chunks(length, size[0].try_into().unwrap_or(0))?,
+        (_, Some(sizes)) => sizes,
     };
+    let mut parts = parts(node, x, axis, &sizes)?;
+    if !node.has_input(1) && !node.flag("keepdims", true) {
+        for part in &mut parts {
+            *part = part.without(&[axis], node.graph.squeeze(part.id, &[axis])?);
+        }
+    }
+    Ok(vec![Value::Sequence(parts.into())])
+}
+
+fn sequence_at(node: &mut Node) -> Outputs {
+    let (Value::Sequence(parts), &[Length::Fixed(index)]) = (node.value(0)?, &node.lengths(1)?[..]) else {
+        return Err(damaged("the inputs are not a sequence and a position"));
+    };
+    let position = usize::try_from(if index < 0 { index + parts.len() as i64 } else { index }).ok();
+    one(*position
+        .and_then(|position| parts.get(position))
+        .ok_or_else(|| damaged(format!("there is no part {index}")))?)
+}
+
+/// The sizes of parts of `size` positions each, but for a shorter last one.
+fn chunks(length: usize, size: usize) -> Result<Vec<i64>> {
+    if size == 0 || length.div_ceil(size) > MAX_NODES {
+        return Err(damaged(format!("an axis of length {length} cannot be split into parts of {size}")));
+    }
+    Ok((0..length).step_by(size).map(|start| size.min(length - start) as i64).collect())
+}
+
+fn parts(node: &mut Node, x: Tensor, axis: usize, sizes: &[i64]) -> Result<Vec<Tensor>> {
+    let length = node.graph.shape(x.id)[axis];
+    let sizes = sizes.iter().map(|&size| size.clamp(0, length as i64 + 1) as usize).collect_vec();
     if sizes.iter().sum::<usize>() != length {
         return Err(damaged(format!("the parts do not add up to axis {axis} of {}", node.graph.ty(x.id))));
     }
     let mut end = 0;
     let parts = sizes.into_iter().map(|size| {
         end += size;
-        Ok(Value::Tensor(x.like(node.graph.slice(x.id, axis, end - size, 1, size)?)))
+        Ok(x.like(node.graph.slice(x.id, axis, end - size, 1, size)?))
     });
     parts.collect()
+}
+
+fn pad(node: &mut Node) -> Outputs {
+    let (mut x, mode) = (node.tensor(0)?, node.word("mode", "constant"));
+    if mode != "constant" {
+        return Err(Error::unsupported(format!("the mode `{mode}` is not supported")));
+    }
+    let widths = node.integers("pads", 1)?.unwrap_or_default();
+    let axes = node.integers("axes", 3)?.unwrap_or_else(|| (0..node.rank(x) as i64).collect());
+    if widths.len() != 2 * axes.len() {
+        return Err(damaged("each axis needs two widths"));
+    }
+    let fill = match node.optional_tensor(2)? {
+        Some(fill) if fill.batch.is_some() => return Err(mixes_rows()),
+        Some(fill) => node.graph.reshape(fill.id, &[])?,
+        None => node.graph.scalar(node.graph.element(x.id), node.float("value", 0.0))?,
+    };
+    for (number, width) in widths.into_iter().enumerate().filter(|&(_, width)| width != 0) {
+        let (axis, is_before) = (node.axis(x, axes[number % axes.len()])?, number < axes.len());
+        let mut shape = node.graph.shape(x.id).to_vec();
+        shape[axis] = usize::try_from(width).map_err(|_| Error::unsupported("a negative width is not supported"))?;
+        let margin = node.graph.broadcast(fill, &shape)?;
+        x.id = node.graph.concat(&if is_before { [margin, x.id] } else { [x.id, margin] }, axis)?;
+    }
+    one(x)
+}
+
+fn one_hot(node: &mut Node) -> Outputs {
+    let (indices, values) = (node.tensor(0)?, node.tensor(2)?);
+    let [Length::Fixed(depth @ 1..)] = node.lengths(1)?[..] else { return Err(damaged("the depth is not positive")) };
+    if depth > i64::from(MAX_RANGE) {
+        return Err(Error::new(ErrorKind::Limit, format!("the depth passes the limit of {MAX_RANGE}")));
+    }
+    node.axes_from(values, 0)?;
+    let axis = node.graph.new_axis(indices.id, node.integer("axis", -1))?;
+    let graph = &mut *node.graph;
+    let wanted = graph.cast(indices.id, Element::I64)?;
+    let wanted = graph.unsqueeze(wanted, axis)?;
+    let shape = [vec![depth as usize], vec![1; graph.ty(indices.id).rank() - axis]].concat();
+    // An index counts from the start, or if it is negative from the end.
+    let [from_start, from_end] = [0..depth, -depth..0].map(|positions| {
+        let positions = graph.constant(Data::I64(positions.collect()), &shape)?;
+        graph.binary(Binary::Equal, wanted, positions)
+    });
+    let hits = graph.binary(Binary::Or, from_start?, from_end?)?;
+    let values = graph.reshape(values.id, &[2])?;
+    let (off, on) = (graph.pick(values, 0, 0)?, graph.pick(values, 0, 1)?);
+    one(Tensor {
+        id: graph.select(hits, on, off)?,
+        batch: indices.batch.map(|batch| batch + usize::from(axis <= batch)),
+    })
 }

@@ -1,7 +1,8 @@
 //! Matrix products.
 
-use tenrel_plan::Result;
+use itertools::Itertools;
 use tenrel_plan::tensor::Binary;
+use tenrel_plan::{Error, Result};
 
 use super::Family;
 use crate::onnx::batch::mixes_rows;
@@ -9,6 +10,7 @@ use crate::onnx::node::{Node, Outputs, one};
 use crate::onnx::value::Tensor;
 
 pub const OPERATORS: Family = &[
+    ("Einsum", einsum),
     ("Gemm", gemm),
     ("MatMul", |node| {
         let (a, b) = (node.tensor(0)?, node.tensor(1)?);
@@ -48,4 +50,24 @@ fn gemm(node: &mut Node) -> Outputs {
     let Some(bias) = node.optional_tensor(2)?.filter(|_| beta != 0.0) else { return one(product) };
     let bias = bias.like(node.graph.scale(bias.id, beta)?);
     one(node.binary(Binary::Add, product, bias)?)
+}
+
+fn einsum(node: &mut Node) -> Outputs {
+    let (operands, equation) = (node.tensors()?, node.word("equation", "").replace(' ', ""));
+    let id = node.graph.einsum(&equation, &operands.iter().map(|operand| operand.id).collect_vec())?;
+    if operands.iter().all(|operand| operand.batch.is_none()) {
+        return one(Tensor::unbatched(id));
+    }
+    let Some((inputs, output)) = equation.split_once("->").filter(|_| !equation.contains('.')) else {
+        return Err(Error::unsupported("only an equation with `->` and without `...` is supported"));
+    };
+    // The rows must have one letter, which no other axis has, and which the output keeps.
+    let axes = inputs.split(',').zip(&operands).flat_map(|(letters, &operand)| {
+        let lengths = node.graph.shape(operand.id).iter().enumerate();
+        letters.chars().zip(lengths.map(move |(axis, &length)| (operand.batch == Some(axis)).then_some(length)))
+    });
+    let (rows, others): (Vec<_>, Vec<_>) = axes.partition(|(_, per_row)| per_row.is_some());
+    let letter = rows[0].0;
+    let batch = output.find(letter).filter(|_| rows.iter().all_equal() && others.iter().all(|axis| axis.0 != letter));
+    one(Tensor { id, batch: Some(batch.ok_or_else(mixes_rows)?) })
 }

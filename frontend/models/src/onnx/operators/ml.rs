@@ -17,6 +17,7 @@ pub const OPERATORS: Family = &[
     ("LinearClassifier", linear_classifier),
     ("LinearRegressor", linear_regressor),
     ("Normalizer", normalize),
+    ("OneHotEncoder", encode_categories),
     ("Scaler", scale),
     // A map from class to probability is a list in the order of the classes.
     ("ZipMap", |node| one(node.tensor(0)?)),
@@ -57,6 +58,26 @@ fn impute(node: &mut Node) -> Outputs {
     };
     let operands = [x.like(missing), Tensor::unbatched(fill), x];
     one(node.combine(&operands, |graph, ids| graph.select(ids[0], ids[1], ids[2]))?)
+}
+
+fn encode_categories(node: &mut Node) -> Outputs {
+    let (categories, allows_unknown) = (&node.required("cats_int64s")?.integers, node.flag("zeros", true));
+    node.map(|graph, x| {
+        let (last, categories) = (graph.ty(x).rank(), integers(graph, categories)?);
+        let x = graph.cast(x, Element::I64)?;
+        let x = graph.unsqueeze(x, last)?;
+        let hits = graph.binary(Binary::Equal, x, categories)?;
+        let hits = graph.cast(hits, Element::F32)?;
+        if allows_unknown {
+            return Ok(hits);
+        }
+        // An unknown category must fail, as a look-up out of range does.
+        let found = graph.reduce(Reduction::Max, hits, last, true)?;
+        let unknown = graph.with_number(Binary::Equal, found, 0.0)?;
+        let (unknown, table) = (graph.cast(unknown, Element::I64)?, graph.constant(Data::F32(vec![1.0]), &[1])?);
+        let checked = graph.gather(table, unknown)?;
+        graph.binary(Binary::Multiply, hits, checked)
+    })
 }
 
 /// `(x - offset) * scale`

@@ -9,6 +9,9 @@ use crate::damaged;
 use crate::onnx::node::{Node, Outputs, one};
 use crate::onnx::value::{Known, Length, Tensor, Value};
 
+/// The most consecutive numbers that one node may ask for.
+pub const MAX_RANGE: u32 = 1 << 16;
+
 pub const OPERATORS: Family =
     &[("Constant", constant), ("ConstantOfShape", constant_of_shape), ("Range", range), ("Shape", shape)];
 
@@ -54,24 +57,24 @@ fn constant_of_shape(node: &mut Node) -> Outputs {
 }
 
 fn range(node: &mut Node) -> Outputs {
-    const MAX_LENGTH: i128 = 1 << 16;
     let bound = |number| match node.lengths(number)?[..] {
         [length] => length.fixed().map(i128::from),
         _ => Err(damaged("a bound is not one number")),
     };
     let (start, limit, step) = (bound(0)?, bound(1)?, bound(2)?);
     let count = (limit - start + step - step.signum()).checked_div(step).ok_or_else(|| damaged("the step is zero"))?;
-    if count > MAX_LENGTH {
-        return Err(Error::new(ErrorKind::Limit, format!("a range passes the limit of {MAX_LENGTH} numbers")));
+    if count > i128::from(MAX_RANGE) {
+        return Err(Error::new(ErrorKind::Limit, format!("a range passes the limit of {MAX_RANGE} numbers")));
     }
     Ok(vec![vector(node, Data::I64((0..count).map(|position| (start + position * step) as i64).collect()))?])
 }
 
 fn shape(node: &mut Node) -> Outputs {
     let lengths = match node.value(0)? {
-        Value::Tensor(tensor) | Value::Text(tensor, _) => node.full_shape(tensor),
+        Value::Text(positions, _) => node.full_shape(positions),
         Value::Known(known) if known.is_scalar => vec![],
         Value::Known(known) => vec![Length::Fixed(known.items.len() as i64)],
+        other => other.to_tensor(node.graph).map(|tensor| node.full_shape(tensor))?,
     };
     let part = super::folding::cut(&lengths, node.integer("start", 0), node.integer("end", i64::MAX));
     Ok(vec![Value::Known(Known::list(part.to_vec()))])

@@ -24,7 +24,7 @@ pub const ALL: &[Builtin] = &[
     ("log1p", "x", |call| float(call, Unary::Log1p)),
     ("sin", "x", |call| float(call, Unary::Sin)),
     ("cos", "x", |call| float(call, Unary::Cos)),
-    ("tan", "x", tangent),
+    ("tan", "x", |call| map(call, Least::Float, Graph::tan)),
     ("tanh", "x", |call| float(call, Unary::Tanh)),
     ("erf", "x", |call| float(call, Unary::Erf)),
     ("floor", "x", |call| whole(call, Unary::Floor)),
@@ -66,11 +66,6 @@ fn whole(call: &mut Arguments, unary: Unary) -> Result<TensorId> {
 fn logarithm(call: &mut Arguments, log_of_base: f64) -> Result<TensorId> {
     let natural = float(call, Unary::Log)?;
     call.graph().with_number(Binary::Divide, natural, log_of_base)
-}
-
-fn tangent(call: &mut Arguments) -> Result<TensorId> {
-    let (sine, cosine) = (float(call, Unary::Sin)?, float(call, Unary::Cos)?);
-    call.graph().binary(Binary::Divide, sine, cosine)
 }
 
 fn binary(call: &mut Arguments, binary: Binary) -> Result<TensorId> {

@@ -44,6 +44,11 @@ impl Graph {
         self.binary(Binary::Multiply, input, input)
     }
 
+    pub fn tan(&mut self, input: TensorId) -> Result<TensorId> {
+        let (sine, cosine) = (self.unary(Unary::Sin, input)?, self.unary(Unary::Cos, input)?);
+        self.binary(Binary::Divide, sine, cosine)
+    }
+
     pub fn not_equal(&mut self, a: TensorId, b: TensorId) -> Result<TensorId> {
         let equal = self.binary(Binary::Equal, a, b)?;
         self.unary(Unary::Not, equal)

@@ -49,9 +49,7 @@ impl Graph {
         let count = inputs.split(',').count();
         if count != operands.len() {
             let given = operands.len();
-            return Err(Error::invalid(format!(
-                "the operands of einsum number {given}, but `{equation}` names {count}"
-            )));
+            return Err(Error::invalid(format!("`{equation}` needs {count} operand(s), not {given}")));
         }
         let mut terms = vec![];
         for (subscripts, &value) in inputs.split(',').zip(operands) {
