@@ -56,11 +56,10 @@ def load(connection: Connection, file: pq.ParquetFile) -> None:
     with connection.transaction():
         connection.execute(f"CREATE UNLOGGED TABLE trips ({columns})")
         statement = f"COPY trips ({', '.join(file.schema_arrow.names)}) FROM STDIN (FORMAT binary, FREEZE)"
-        with connection.cursor().copy(statement) as copy:
-            copy.write(COPY_HEADER)
-            for batch in file.iter_batches():
-                copy.write(binary_rows(batch))
-            copy.write(COPY_TRAILER)
+        # One COPY a batch: within a COPY, libpq buffers without bound whatever the server has yet to read.
+        for batch in file.iter_batches(batch_size=16_384):
+            with connection.cursor().copy(statement) as copy:
+                copy.write(COPY_HEADER + binary_rows(batch) + COPY_TRAILER)
     connection.execute("CREATE EXTENSION pg_prewarm; SELECT pg_prewarm('trips'); ANALYZE trips")
 
 
