@@ -27,6 +27,13 @@ fn operators_follow_the_specification() {
     assert_eq!(output(&[node("y = ReduceL1 x a")], &[integers("a", &[1], &[1])]), [9.0]);
     assert_eq!(output(&[node("y = ReduceProd x").with_list("axes", &[-1]).with("keepdims", 0)], &[]), [-18.0]);
     assert_eq!(output(&[node("y = ReduceSum x").with("noop_with_empty_axes", 1)], &[]), [3.0, -1.0, 3.0, 2.0]);
+    let chunks = [
+        node("s = Expand two two"),
+        node("z = Concat s zero").with("axis", 0),
+        node("p = SplitToSequence x z").with("axis", 1),
+    ];
+    let sizes = [integers("two", &[1], &[2]), integers("zero", &[1], &[0]), integers("one", &[], &[1])];
+    assert_eq!(output(&[&chunks[..], &[node("y = SequenceAt p one")]].concat(), &sizes), [3.0, 2.0]);
     let i = [integers("i", &[3], &[-1, 1, 2])];
     assert_eq!(output(&[node("y = Gather x i").with("axis", 1)], &i), [2.0, -1.0, 3.0]);
     let cut = [("s", -1), ("e", i64::MIN), ("a", 1), ("t", -2)].map(|(name, value)| integers(name, &[1], &[value]));

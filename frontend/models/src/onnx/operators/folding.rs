@@ -65,6 +65,12 @@ pub fn fold(node: &Node) -> Option<Known> {
             [(start, Fixed(end), 0 | -1, 1)] => like_first(false, cut(&first.items, start, end).to_vec()),
             _ => None,
         },
+        ("Expand", [shape]) => match (&first.items[..], &shape.items[..]) {
+            (&[item], &[Fixed(count)]) if (0..=Known::MAX_ITEMS as i64).contains(&count) => {
+                like_first(false, vec![item; count as usize])
+            }
+            _ => None,
+        },
         ("Squeeze", _) if first.items.len() == 1 => like_first(true, first.items.clone()),
         ("Unsqueeze", _) if first.is_scalar && node.integers("axes", 1).ok()??.len() == 1 => {
             like_first(false, first.items.clone())

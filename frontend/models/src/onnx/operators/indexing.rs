@@ -138,7 +138,9 @@ fn parts(node: &mut Node, x: Tensor, axis: usize, sizes: &[i64]) -> Result<Vec<T
         return Err(damaged(format!("the parts do not add up to axis {axis} of {}", node.graph.ty(x.id))));
     }
     let mut end = 0;
-    let parts = sizes.into_iter().map(|size| {
+    // `chunk` can leave empty parts at the end, which nothing then uses.
+    let used = sizes.iter().rposition(|&size| size > 0).map_or(0, |last| last + 1);
+    let parts = sizes.into_iter().take(used).map(|size| {
         end += size;
         Ok(x.like(node.graph.slice(x.id, axis, end - size, 1, size)?))
     });
