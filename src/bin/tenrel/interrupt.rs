@@ -1,7 +1,8 @@
 //! Ctrl-C. It cancels the running statement; a script then ends, and a prompt goes on.
 
-use std::process;
 use std::sync::atomic::{AtomicBool, AtomicU8, Ordering::SeqCst};
+use std::time::Duration;
+use std::{process, thread};
 
 use tenrel::Monitor;
 
@@ -20,15 +21,26 @@ static AT_PROMPT: AtomicBool = AtomicBool::new(false);
 pub fn install(monitor: Monitor) -> Result<(), Report> {
     let handler = move || {
         let was_running = STATE.compare_exchange(RUNNING, CANCELLING, SeqCst, SeqCst).is_ok();
-        if was_running || AT_PROMPT.load(SeqCst) {
+        if was_running {
             monitor.cancel();
-        } else {
+            let monitor = monitor.clone();
+            // If no thread can be had, the one attempt above has to do.
+            let _ = thread::Builder::new().spawn(move || insist(&monitor));
+        } else if !AT_PROMPT.load(SeqCst) {
             // A script is waiting for input, or this is the second Ctrl-C: nothing would look at a flag.
             announce();
             process::exit(EXIT_CODE.into());
         }
     };
     ctrlc::set_handler(handler).map_err(|error| Report::new(format!("cannot listen for Ctrl-C: {error}")))
+}
+
+/// The session ignores a cancellation that comes just before it takes the statement up.
+fn insist(monitor: &Monitor) {
+    while is_requested() {
+        monitor.cancel();
+        thread::sleep(Duration::from_millis(50));
+    }
 }
 
 /// From now on no number of Ctrl-Cs ends the process, and with it the tables in memory.
