@@ -139,7 +139,10 @@ fn scanned(input: &LogicalPlan) -> Scanned {
     let fields = input.schema().fields().iter();
     let columns = fields
         .map(|field| SourceColumn::plain(field.name(), field.data_type().clone(), !is_scan || field.is_nullable()));
-    Scanned { info: SourceInfo { name, columns: columns.collect(), estimated_rows: estimated_rows(input) }, live: None }
+    Scanned {
+        info: SourceInfo { name, columns: columns.collect(), estimated_rows: estimated_rows(input), sample: None },
+        live: None,
+    }
 }
 
 /// A rough count of the rows that `plan` returns, if the sizes of its sources are known.

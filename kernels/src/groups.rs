@@ -7,6 +7,7 @@
 use std::collections::HashSet;
 
 use crate::GroupLayout;
+use crate::worker::Kept;
 
 /// An entry of a directory is 0, or the address of a row with bits of its hash above.
 pub const POINTER_BITS: u32 = 48;
@@ -23,6 +24,7 @@ const LARGEST_CHUNK_WORDS: usize = 1 << 15;
 #[derive(Default)]
 pub(crate) struct Arena {
     chunks: Vec<Vec<u64>>,
+    pub bytes: usize,
 }
 
 impl Arena {
@@ -30,6 +32,7 @@ impl Arena {
         if self.chunks.last().is_none_or(|chunk| chunk.capacity() - chunk.len() < words) {
             let doubled = 64 << self.chunks.len().min(LARGEST_CHUNK_WORDS.ilog2() as usize - 6);
             self.chunks.push(Vec::with_capacity(words.max(doubled)));
+            self.bytes += 8 * words.max(doubled);
         }
         let chunk = self.chunks.last_mut().expect("a chunk has room");
         let start = chunk.len();
@@ -50,8 +53,6 @@ pub(crate) struct GroupTable {
     pub table: Vec<u64>,
     occupied: usize,
     partitions: Vec<Arena>,
-    /// The copies of long strings.
-    pub strings: Arena,
     /// The distinct hashes among a sample of the rows, and the size of that sample.
     sample: (HashSet<u64>, usize),
     pub has_duplicates: bool,
@@ -63,8 +64,12 @@ impl GroupTable {
         let mut table = vec![0; layout.array_rows.map_or(FIRST_SLOTS, |rows| rows * layout.row_words)];
         table[0] = layout.always_one.into();
         let partitions = (0..PARTITIONS).map(|_| Arena::default()).collect();
-        let (strings, sample) = Default::default();
-        Self { layout, table, occupied: 0, partitions, strings, sample, has_duplicates: false, inserted: 0 }
+        Self { layout, table, occupied: 0, partitions, sample: Default::default(), has_duplicates: false, inserted: 0 }
+    }
+
+    /// With what merging will need.
+    pub fn bytes(&self) -> usize {
+        8 * (self.table.len() + self.inserted * (self.layout.row_words + 1))
     }
 
     /// A new row, entered at the empty `slot` where the search for it ended. The directory may move.
@@ -134,5 +139,5 @@ fn partition_of(hash: u64) -> usize {
 pub struct GroupRows {
     /// The addresses of the rows, in some runs.
     pub runs: Vec<Vec<usize>>,
-    pub(crate) _tables: Vec<GroupTable>,
+    pub(crate) _memory: (Vec<GroupTable>, Vec<Kept>),
 }

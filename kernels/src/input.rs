@@ -13,20 +13,35 @@ use crate::{Access, ColumnView, InputColumn, MAX_LANES, Pinned};
 /// The validity of a column with no NULL, for the longest morsel.
 static ALL_VALID: LazyLock<Buffer> = LazyLock::new(|| Buffer::from_vec(vec![u8::MAX; 1 << 13]));
 
+/// A handle is the address of a held array, shifted left by this, plus a row of it.
+const ROW_BITS: u32 = 16;
+
 /// What must outlive the morsel, because its tiles point into it.
 #[derive(Default)]
 pub(crate) struct Held {
-    /// A handle is a position here, shifted left by 32, plus a row.
-    pub arrays: Vec<ArrayRef>,
+    #[expect(clippy::vec_box, reason = "handles are the addresses of these")]
+    arrays: Vec<Box<ArrayRef>>,
     buffers: Vec<Buffer>,
     pinned: Vec<Pinned>,
+}
+
+/// The address of a handle's array, and its row there.
+pub(crate) fn split_handle(handle: u64) -> (usize, usize) {
+    ((handle >> ROW_BITS) as usize, handle as usize % (1 << ROW_BITS))
 }
 
 impl Held {
     /// Returns the handle of the first row.
     pub fn hold(&mut self, array: ArrayRef) -> u64 {
-        self.arrays.push(array);
-        (self.arrays.len() as u64 - 1) << 32
+        assert!(array.len() <= 1 << ROW_BITS);
+        self.arrays.push(Box::new(array));
+        (std::ptr::from_ref(&*self.arrays[self.arrays.len() - 1]) as u64) << ROW_BITS
+    }
+
+    /// Lets go of all that no handle can refer to, and returns the size of the rest.
+    pub fn keep_arrays(&mut self) -> usize {
+        (self.buffers, self.pinned) = Default::default();
+        self.arrays.iter().map(|array| array.to_data().get_slice_memory_size().unwrap_or(0)).sum()
     }
 
     /// The address of `buffer`, or of a copy if it is shorter than `readable` bytes.

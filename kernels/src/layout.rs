@@ -23,6 +23,27 @@ pub struct Header {
     pub mask: usize,
     /// How many rows a merge leaves.
     pub merged: usize,
+    /// Where the next row of a join's table goes, and where its chunk ends.
+    pub cursor: usize,
+    pub end: usize,
+    /// The address of a byte that is set when the statement must stop.
+    pub stop: usize,
+}
+
+/// A finished table, as probes see it.
+#[repr(C)]
+#[derive(Clone, Copy)]
+pub struct TableView {
+    /// The address of the first row of each chain, or 0.
+    pub heads: usize,
+    /// A bit for each key, in 32-bit words.
+    pub bits: usize,
+    /// For each of those words, the chains before it.
+    pub ranks: usize,
+    /// A hash shifted right by this is the number of its chain.
+    pub shift: usize,
+    pub rows: usize,
+    pub unmatchable: usize,
 }
 
 /// Where one column of the morsel is.
@@ -40,7 +61,10 @@ pub struct ColumnView {
 #[derive(Debug, Default)]
 pub struct Layout {
     pub frame_bytes: usize,
-    pub inputs: Vec<InputColumn>,
+    /// For each leg.
+    pub inputs: Vec<Vec<InputColumn>>,
+    /// The number of each table that is probed, and the place of its [`TableView`].
+    pub probed: Vec<(u32, usize)>,
     pub constants: Vec<(usize, Pinned)>,
     /// A status of `n > 0` means `faults[n - 1]`.
     pub faults: Vec<Error>,
@@ -49,7 +73,34 @@ pub struct Layout {
     /// Each model, and where the rows that it scores are counted.
     pub scored: Vec<(Arc<str>, usize)>,
     pub groups: Option<GroupLayout>,
-    pub output: Option<(SchemaRef, Vec<TileColumn>)>,
+    pub table: Option<TableLayout>,
+    pub output: Option<Output>,
+    /// A tile of one row, for the key that rows must not come after. It starts as NULL, which lets all through.
+    pub bound: Option<TileColumn>,
+}
+
+#[derive(Debug)]
+pub struct Output {
+    pub schema: SchemaRef,
+    pub columns: Vec<TileColumn>,
+    /// A morsel may stop once it has yielded this many rows.
+    pub enough: usize,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub struct TableLayout {
+    pub row_words: usize,
+    pub index: TableIndex,
+    /// Rows hold handles, so the arrays of every morsel must be kept.
+    pub has_handles: bool,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum TableIndex {
+    Chain,
+    /// Locators are below this.
+    Bitmap(usize),
+    Hash,
 }
 
 #[derive(Debug)]

@@ -88,21 +88,23 @@ fn gather(batches: &[RecordBatch], entries: &[Entry]) -> Result<RecordBatch> {
     Ok(RecordBatch::try_new_with_options(batches[0].schema(), columns, &options)?)
 }
 
-/// Drops the rows that cannot be among the first `count`. The rest keep their order.
-pub fn top(batch: RecordBatch, order: &[SortColumn], count: usize) -> Result<RecordBatch> {
+/// Drops the rows that cannot be among the first `count`, which is not 0. The rest keep their order. Also returns the
+/// first key of the last row kept, if any was dropped.
+pub fn top(batch: RecordBatch, order: &[SortColumn], count: usize) -> Result<(RecordBatch, Option<ArrayRef>)> {
     if count >= batch.num_rows() / 2 {
-        return Ok(batch);
+        return Ok((batch, None));
     }
     let keys = [encode(&batch, order)?];
     let mut entries = entries(&keys[0], 0).collect_vec();
-    entries.select_nth_unstable_by(count, comparator(&keys));
+    let (_, last, _) = entries.select_nth_unstable_by(count - 1, comparator(&keys));
+    let bound = batch.column(order[0].position).slice(last.row as usize, 1);
     entries.truncate(count);
     entries.sort_unstable_by_key(|entry| entry.row);
     let kept = gather(&[batch], &entries)?;
     // Without this, a few strings would keep the buffers of all the others alive.
     let compact =
         |array: &ArrayRef| array.as_string_view_opt().map_or(Arc::clone(array), |strings| Arc::new(strings.gc()));
-    Ok(RecordBatch::try_new(kept.schema(), kept.columns().iter().map(compact).collect())?)
+    Ok((RecordBatch::try_new(kept.schema(), kept.columns().iter().map(compact).collect())?, Some(bound)))
 }
 
 pub fn sort(batches: &[RecordBatch], order: &[SortColumn], team: &Team, control: &Control) -> Result<Vec<RecordBatch>> {

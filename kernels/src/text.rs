@@ -2,7 +2,8 @@
 
 use std::hash::BuildHasher;
 
-use crate::Pattern;
+use tenrel_plan::Pattern;
+
 use crate::kernel::kernels;
 
 /// The most bytes that a string keeps inside its two words.

@@ -13,7 +13,7 @@ use tenrel_plan::{Error, ErrorKind, Result};
 
 use crate::Cells;
 use crate::TileColumn;
-use crate::input::{Held, as_views};
+use crate::input::{Held, as_views, split_handle};
 use crate::text::Text;
 
 /// A worker's memory. Generated code writes it through its address, so Rust borrows it only between such writes.
@@ -75,6 +75,7 @@ pub(crate) struct ColumnBuilder {
     values: MutableBuffer,
     strings: StringViewBuilder,
     nulls: NullBufferBuilder,
+    string_bytes: usize,
 }
 
 impl Default for ColumnBuilder {
@@ -83,6 +84,7 @@ impl Default for ColumnBuilder {
             values: MutableBuffer::new(0),
             strings: StringViewBuilder::with_capacity(0),
             nulls: NullBufferBuilder::new(0),
+            string_bytes: 0,
         }
     }
 }
@@ -108,9 +110,15 @@ impl ColumnBuilder {
                     let text = Text { head: heads[row], tail: tails[row] };
                     // SAFETY: a tile's strings belong to the morsel, the constants or the state, which are all alive.
                     self.strings.append_value(unsafe { text.as_str() });
+                    self.string_bytes += size_of::<Text>() + text.head as u32 as usize;
                 }
             }
         }
+    }
+
+    /// About the size of the array that this will be.
+    pub fn bytes(&self) -> usize {
+        self.values.len() + self.string_bytes
     }
 
     fn extend<From: Copy, To: ArrowNativeType>(
@@ -132,7 +140,7 @@ impl ColumnBuilder {
         }
     }
 
-    pub fn finish(mut self, column: &TileColumn, held: &Held) -> Result<ArrayRef> {
+    pub fn finish(mut self, column: &TileColumn) -> Result<ArrayRef> {
         let (length, nulls) = (self.nulls.len(), self.nulls.finish());
         let array: ArrayRef = match &column.cells {
             Cells::Bool => Arc::new(BooleanArray::new(self.values.iter().map(|&cell| cell != 0).collect(), nulls)),
@@ -146,28 +154,30 @@ impl ColumnBuilder {
                 Arc::new(unsafe { StringViewArray::new_unchecked(views, buffers, nulls) })
             }
             Cells::Code(dictionary) => take(dictionary, &UInt32Array::new(self.values.into(), nulls), None)?,
-            Cells::Handle => resolve(&UInt64Array::new(self.values.into(), nulls), &column.data_type, held)?,
+            Cells::Handle => resolve(&UInt64Array::new(self.values.into(), nulls), &column.data_type)?,
         };
         Ok(if *array.data_type() == column.data_type { array } else { cast(&array, &column.data_type)? })
     }
 }
 
 /// The values that handles stand for.
-fn resolve(handles: &UInt64Array, data_type: &DataType, held: &Held) -> Result<ArrayRef> {
-    let used = handles.iter().flatten().map(|handle| (handle >> 32) as usize).dedup().sorted().dedup().collect_vec();
+fn resolve(handles: &UInt64Array, data_type: &DataType) -> Result<ArrayRef> {
+    let used = handles.iter().flatten().map(|handle| split_handle(handle).0).dedup().sorted().dedup().collect_vec();
+    // SAFETY: a handle that is not NULL is of an array that is held for this morsel, or by a table that it probed.
+    let array = |address: usize| unsafe { &*(address as *const ArrayRef) };
     match used[..] {
         [] => Ok(new_null_array(data_type, handles.len())),
         [only] => {
-            let rows = handles.iter().map(|handle| handle.unwrap_or(0) as u32).collect();
-            Ok(take(&held.arrays[only], &UInt32Array::new(rows, handles.nulls().cloned()), None)?)
+            let rows = handles.iter().map(|handle| split_handle(handle.unwrap_or(0)).1 as u32).collect();
+            Ok(take(array(only), &UInt32Array::new(rows, handles.nulls().cloned()), None)?)
         }
         _ => {
             let mut arrays =
-                used.iter().map(|&array| cast(&held.arrays[array], data_type)).collect::<Result<Vec<_>, _>>()?;
+                used.iter().map(|&address| cast(array(address), data_type)).collect::<Result<Vec<_>, _>>()?;
             arrays.push(new_null_array(data_type, 1));
-            let locate =
-                |handle: u64| (used.partition_point(|&array| array < (handle >> 32) as usize), handle as u32 as usize);
-            let places = handles.iter().map(|handle| handle.map_or((used.len(), 0), locate)).collect_vec();
+            let locate = |(address, row)| (used.partition_point(|&other| other < address), row);
+            let places =
+                handles.iter().map(|handle| handle.map(split_handle).map_or((used.len(), 0), locate)).collect_vec();
             Ok(interleave(&arrays.iter().map(|array| array.as_ref()).collect_vec(), &places)?)
         }
     }

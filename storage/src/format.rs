@@ -8,6 +8,7 @@ use arrow::datatypes::{DataType, FieldRef};
 use tenrel_plan::{Encoding, Error, ErrorKind, Range, Repr, Result, SourceColumn};
 
 use crate::dictionary::Dictionary;
+use crate::statistics::Sketch;
 use crate::whole;
 
 #[derive(Clone, Debug)]
@@ -23,6 +24,7 @@ enum Form {
     /// Whole numbers within `range`, which is `None` until the first that is not NULL.
     Whole {
         range: Option<Range>,
+        distinct: Sketch,
     },
     /// Strings as codes. `seen` counts all strings ever stored, as the dictionary also forgets none.
     Coded {
@@ -34,7 +36,7 @@ enum Form {
 impl Format {
     pub fn new(field: FieldRef) -> Self {
         let form = match Repr::of(field.data_type()) {
-            Repr::Int(_) => Form::Whole { range: None },
+            Repr::Int(_) => Form::Whole { range: None, distinct: Sketch::new() },
             Repr::String => Form::Coded { dictionary: Arc::new(Dictionary::new()), seen: 0 },
             _ => Form::Plain,
         };
@@ -46,7 +48,7 @@ impl Format {
         let own = self.field.data_type();
         match &self.form {
             Form::Plain => own.clone(),
-            Form::Whole { range } => whole::narrowest(own, or_zero(*range)).unwrap_or_else(|| own.clone()),
+            Form::Whole { range, .. } => whole::narrowest(own, or_zero(*range)).unwrap_or_else(|| own.clone()),
             Form::Coded { dictionary, .. } => dictionary.code_type(),
         }
     }
@@ -56,12 +58,22 @@ impl Format {
         let stored = self.stored_type();
         match &self.form {
             Form::Plain => column,
-            Form::Whole { range } => {
+            Form::Whole { range, distinct } => {
                 let encoding = if stored == column.data_type { Encoding::Plain } else { Encoding::Narrow(stored) };
-                SourceColumn { encoding, range: Some(or_zero(*range)), ..column }
+                SourceColumn {
+                    encoding,
+                    range: Some(or_zero(*range)),
+                    estimated_distinct: Some(distinct.count()),
+                    ..column
+                }
             }
             Form::Coded { dictionary, .. } => {
-                SourceColumn { encoding: Encoding::Dictionary { codes: stored, values: dictionary.values() }, ..column }
+                let values = dictionary.values();
+                SourceColumn {
+                    estimated_distinct: Some(values.len()),
+                    encoding: Encoding::Dictionary { codes: stored, values },
+                    ..column
+                }
             }
         }
     }
@@ -77,10 +89,12 @@ impl Format {
         let cast_all = |to| pieces.iter().map(|piece| cast(piece, to)).collect::<Result<Vec<_>>>();
         let array = match &self.form {
             Form::Plain => gather(&cast_all(self.field.data_type())?)?,
-            Form::Whole { range } => {
+            Form::Whole { range, distinct } => {
                 let pieces = cast_all(self.field.data_type())?;
                 let range = pieces.iter().filter_map(|piece| whole::range(piece)).chain(*range).reduce(Range::union);
-                next.form = Form::Whole { range };
+                let mut distinct = distinct.clone();
+                pieces.iter().for_each(|piece| whole::for_each(piece, |value| distinct.add(value as u64)));
+                next.form = Form::Whole { range, distinct };
                 whole::convert(&pieces, &next.stored_type(), or_zero(range).min)?
             }
             Form::Coded { dictionary, seen } => {
@@ -100,7 +114,9 @@ impl Format {
     pub fn includes(&self, earlier: &Self) -> bool {
         // The zeros under the NULLs of a column with no number yet may lie outside its first range.
         let fillers_stray = match (&earlier.form, &self.form) {
-            (Form::Whole { range: None }, Form::Whole { range: Some(range) }) => !range.contains(Range::point(0)),
+            (Form::Whole { range: None, .. }, Form::Whole { range: Some(range), .. }) => {
+                !range.contains(Range::point(0))
+            }
             _ => false,
         };
         !fillers_stray && self.stored_type() == earlier.stored_type()
@@ -110,7 +126,7 @@ impl Format {
     pub fn recode(&self, earlier: &Self, array: &ArrayRef) -> Result<ArrayRef> {
         let filler = match self.form {
             Form::Plain => return earlier.decode(array),
-            Form::Whole { range } => or_zero(range).min,
+            Form::Whole { range, .. } => or_zero(range).min,
             Form::Coded { .. } => 0,
         };
         whole::convert(std::slice::from_ref(array), &self.stored_type(), filler)

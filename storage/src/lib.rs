@@ -10,6 +10,7 @@ mod dictionary;
 mod format;
 mod scan;
 mod segment;
+mod statistics;
 mod table;
 mod whole;
 

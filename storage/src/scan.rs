@@ -45,7 +45,12 @@ impl Table {
         let fields = described.iter().zip(stored_types).map(|(c, stored)| Field::new(&c.name, stored, c.nullable));
         let schema = Arc::new(Schema::new(fields.collect::<Fields>()));
         EncodedScan {
-            info: SourceInfo { name: name.into(), columns: described, estimated_rows: Some(self.rows()) },
+            info: SourceInfo {
+                name: name.into(),
+                columns: described,
+                estimated_rows: Some(self.rows()),
+                sample: self.sample_of(columns),
+            },
             source: Arc::new(Scan { table: self.clone(), columns: columns.into(), schema, control }),
             live,
         }

@@ -10,6 +10,7 @@ use tenrel_plan::{Error, Result};
 
 use crate::format::Format;
 use crate::segment::{SEGMENT_ROWS, Segment, locate};
+use crate::statistics::Sample;
 
 /// Below this many rows, waking other threads costs more than encoding does.
 const PARALLEL_ROWS: usize = 8192;
@@ -25,12 +26,21 @@ pub struct Table {
     tail: Arc<Vec<Segment>>,
     rows: usize,
     version: u64,
+    pub(crate) sample: Sample,
 }
 
 impl Table {
     pub fn new(schema: SchemaRef) -> Self {
         let formats = schema.fields().iter().cloned().map(Format::new).collect();
-        Self { schema, formats, sealed: Arc::default(), tail: Arc::default(), rows: 0, version: 0 }
+        Self {
+            schema,
+            formats,
+            sealed: Arc::default(),
+            tail: Arc::default(),
+            rows: 0,
+            version: 0,
+            sample: Sample::default(),
+        }
     }
 
     pub fn schema(&self) -> SchemaRef {
@@ -72,7 +82,7 @@ impl Table {
         if !pending.is_empty() {
             next.push(&pending)?;
         }
-        Ok(next)
+        Ok(Self { sample: self.sample.after(next.rows - self.rows, next.rows), ..next })
     }
 
     /// The next version, without the given rows of this one. Ids may repeat, and come in any order.
@@ -95,7 +105,8 @@ impl Table {
         }
         let tail = sealed.split_off(self.sealed.len());
         let sealed = Arc::new(join_small(reclaim(sealed)?)?);
-        Ok(Self { sealed, tail: Arc::new(reclaim(tail)?), rows, version, ..self.clone() })
+        let sample = self.sample.after(self.rows - rows, rows);
+        Ok(Self { sealed, tail: Arc::new(reclaim(tail)?), rows, version, sample, ..self.clone() })
     }
 
     pub(crate) fn segments(&self) -> impl Iterator<Item = &Segment> {

@@ -35,6 +35,12 @@ pub fn range(array: &dyn Array) -> Option<Range> {
     with_native!(array.data_type(), T => range_of(&values::<T>(array), array.nulls()))
 }
 
+/// Visits every slot, those under NULLs too.
+#[allow(clippy::useless_conversion, reason = "the types are equal in only some expansions")]
+pub fn for_each(array: &dyn Array, mut visit: impl FnMut(i128)) {
+    with_native!(array.data_type(), T => values::<T>(array).iter().for_each(|&value| visit(value.into())))
+}
+
 fn range_of<T: Copy + Ord + Into<i128>>(values: &[T], nulls: Option<&NullBuffer>) -> Option<Range> {
     let of_run = |run: &[T]| {
         let first = *run.first()?;

@@ -16,13 +16,14 @@ use crate::cache::Cache;
 use crate::{Execution, Machine};
 
 const FUSE: &str = "fuse";
+const SIEVE: &str = "sieve";
 const VECTORIZE: &str = "vectorize";
 /// Off, even code that runs for a moment is compiled well.
 pub(crate) const QUICK_TIER: &str = "quick_tier";
 
 /// The names that [`Options::disabled`] accepts.
 pub fn optimizations() -> Vec<&'static str> {
-    rewrite::REWRITES.iter().map(|rewrite| rewrite.name).chain([FUSE, VECTORIZE, QUICK_TIER]).collect()
+    rewrite::REWRITES.iter().map(|rewrite| rewrite.name).chain([FUSE, VECTORIZE, SIEVE, QUICK_TIER]).collect()
 }
 
 #[derive(Clone, Debug)]
@@ -75,7 +76,11 @@ impl Engine {
         let schema = plan.schema(plan.result()?.1);
         let flow = Flow::new(
             plan,
-            tenrel_flow::Options { fuse: options.enables(FUSE), vectorize: options.enables(VECTORIZE) },
+            tenrel_flow::Options {
+                fuse: options.enables(FUSE),
+                vectorize: options.enables(VECTORIZE),
+                sieve: options.enables(SIEVE),
+            },
         )?;
         let machine = Machine::host(options.vector_bits)?;
         let generate = |pipeline| {

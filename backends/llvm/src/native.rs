@@ -5,7 +5,7 @@ use inkwell::context::Context;
 use inkwell::execution_engine::ExecutionEngine;
 use inkwell::passes::PassBuilderOptions;
 use inkwell::targets::{FileType, TargetMachine};
-use tenrel_codegen::{MERGE, RUN};
+use tenrel_codegen::{MERGE, entry_name};
 use tenrel_kernels::Entry;
 use tenrel_loops::Module;
 use tenrel_plan::{Error, Result};
@@ -63,7 +63,7 @@ impl Machine {
 
 /// Machine code, which is freed with this.
 pub(crate) struct Native {
-    pub run: Entry,
+    pub legs: Vec<Entry>,
     pub merge: Option<Entry>,
     pub tier: Tier,
     // Fields drop in order, and the engine borrows the context.
@@ -92,6 +92,8 @@ impl Native {
             Ok::<_, Error>(unsafe { std::mem::transmute::<usize, Entry>(address) })
         };
         let merge = translation.module.get_function(MERGE).map(|_| entry(MERGE)).transpose()?;
-        Ok(Self { run: entry(RUN)?, merge, tier, _engine: engine, _context: context })
+        let names = (0..).map(entry_name).take_while(|name| translation.module.get_function(name).is_some());
+        let legs = names.map(|name| entry(&name)).collect::<Result<_>>()?;
+        Ok(Self { legs, merge, tier, _engine: engine, _context: context })
     }
 }

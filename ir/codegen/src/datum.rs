@@ -1,9 +1,10 @@
 //! A SQL value in registers, and its places in tiles and in rows of state.
 
-use tenrel_flow::{Facts, Form};
+use tenrel_flow::{Facts, Form, StateId};
 use tenrel_loops::{Scalar, Value};
 
-use crate::emitter::Emitter;
+use crate::emitter::{Context, Emitter};
+use crate::input::Position;
 
 /// Its parts are vectors, or scalars that stand for every lane.
 #[derive(Clone, Copy, Debug)]
@@ -87,13 +88,9 @@ impl Slot {
         }
     }
 
-    fn address(e: &Emitter, base: Value, place: usize, index: Value, scalar: Scalar) -> Value {
-        e.item(e.offset(base, place), index, scalar.bytes())
-    }
-
-    /// Loads item `index` of the arrays at `base`.
-    pub fn load_item(&self, e: &Emitter, base: Value, index: Value) -> Datum {
-        let load = |scalar, place| e.load(scalar, Self::address(e, base, place, index, scalar));
+    /// Loads from the arrays at `base`.
+    pub fn load_at(&self, e: &Emitter, base: Value, position: Position) -> Datum {
+        let load = |scalar, place| position.load(e, scalar, e.offset(base, place));
         Datum {
             value: load(self.scalar, self.value),
             tail: self.tail.map(|place| load(Scalar::I64, place)),
@@ -103,17 +100,37 @@ impl Slot {
 
     /// Stores from item `index` on, after passing each part through `arrange`.
     pub fn store_items(&self, e: &Emitter, base: Value, index: Value, datum: Datum, arrange: impl Fn(Value) -> Value) {
-        let store = |place, part| e.store(Self::address(e, base, place, index, e.scalar_of(part)), arrange(part));
+        let store =
+            |place, part| e.store(e.item(e.offset(base, place), index, e.scalar_of(part).bytes()), arrange(part));
         store(self.value, e.convert(datum.value, self.scalar));
         self.tail.zip(datum.tail).into_iter().for_each(|(place, tail)| store(place, tail));
         self.valid.into_iter().for_each(|place| store(place, datum.valid));
     }
 
     pub fn load(&self, e: &Emitter, row: Value) -> Datum {
-        self.load_item(e, row, e.index(0))
+        self.load_at(e, row, Position::Listed(e.index(0)))
     }
 
     pub fn store(&self, e: &Emitter, row: Value, datum: Datum) {
         self.store_items(e, row, e.index(0), datum, |part| part);
+    }
+}
+
+/// A row of groups or of a table: one word for its owner, and then its columns.
+pub(crate) struct RowLayout {
+    pub slots: Vec<Slot>,
+    pub words: usize,
+}
+
+impl RowLayout {
+    pub fn new(cx: &Context, state: StateId) -> Self {
+        let mut end = size_of::<u64>();
+        let mut place = |bytes: usize| {
+            end = end.next_multiple_of(bytes.min(8)) + bytes;
+            end - bytes
+        };
+        let slots =
+            cx.flow.states[state].columns().into_iter().map(|column| Slot::new(cx.facts(column), &mut place)).collect();
+        Self { slots, words: end.div_ceil(8) }
     }
 }

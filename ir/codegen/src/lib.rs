@@ -7,6 +7,7 @@ mod emitter;
 mod expr;
 mod groups;
 mod input;
+mod join;
 mod row;
 mod stage;
 mod tensor;
@@ -21,8 +22,11 @@ use tenrel_plan::{Error, Result};
 
 use crate::emitter::Context;
 
-/// The function that takes a morsel.
-pub const RUN: &str = "run";
+/// The function that takes a morsel of a leg.
+pub fn entry_name(leg: usize) -> String {
+    format!("run{leg}")
+}
+
 /// The function that merges groups, if the pipeline fills any.
 pub const MERGE: &str = "merge";
 
@@ -38,7 +42,7 @@ pub fn generate(flow: &Flow, pipeline: &Pipeline, vectors: Vectors) -> Result<(M
     let layout = RefCell::new(Layout { frame_bytes: size_of::<Header>(), ..Layout::default() });
     let context = Context { flow, pipeline, vectors, layout, module: RefCell::default() };
     stage::generate(&context);
-    if let Some(State::Groups(state)) = pipeline.sink().map(|state| &flow.states[state]) {
+    if let Some(state) = pipeline.sink().filter(|&state| matches!(flow.states[state], State::Groups(_))) {
         groups::generate_merge(&context, state);
     }
     let module = context.module.into_inner();

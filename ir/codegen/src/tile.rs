@@ -2,9 +2,10 @@
 
 use std::collections::BTreeMap;
 
-use tenrel_flow::{Effects, Form, TileOp};
-use tenrel_kernels::{Cells, LibraryCall, MAX_LANES, TileColumn, worker};
-use tenrel_loops::{Scalar, Value};
+use arrow::datatypes::DataType;
+use tenrel_flow::{Buffer, Effects, Facts, Form, State, TileOp};
+use tenrel_kernels::{Cells, LibraryCall, MAX_LANES, Output, TileColumn, worker};
+use tenrel_loops::Value;
 use tenrel_plan::ColumnId;
 
 use crate::datum::Slot;
@@ -62,23 +63,8 @@ impl Tile {
         Self { slots, positions: keeps_position.then(|| array(4)), capacity, cursor, blocks }
     }
 
-    pub fn position(&self, e: &Emitter, index: Value) -> Option<Value> {
-        let position = |place| e.convert_unsigned(e.load(Scalar::I32, e.item(e.at(place), index, 4)), Scalar::I64);
-        self.positions.map(position)
-    }
-
-    /// A column as kernels see it.
     pub fn column(&self, cx: &Context, column: ColumnId) -> TileColumn {
-        let (slot, facts) = (self.slots[&column], cx.facts(column));
-        let cells = match (facts.form, slot.tail, &facts.dictionary) {
-            (_, Some(tails), _) => Cells::String(tails),
-            (_, _, Some(dictionary)) => Cells::Code(dictionary.clone()),
-            (Form::Bool, ..) => Cells::Bool,
-            (Form::Handle, ..) => Cells::Handle,
-            (Form::F32 | Form::F64, ..) => Cells::Float(slot.scalar.bytes()),
-            _ => Cells::Int(slot.scalar.bytes()),
-        };
-        TileColumn { data_type: cx.flow.plan[column].data_type.clone(), cells, values: slot.value, valid: slot.valid }
+        describe(cx.flow.plan[column].data_type.clone(), cx.facts(column), self.slots[&column])
     }
 
     pub fn apply(&self, e: &Emitter, op: &TileOp, inputs: &Inputs, rows: Value) {
@@ -101,9 +87,28 @@ impl Tile {
             }
             TileOp::Append { state, columns } => {
                 let schema = cx.flow.plan.schema(&cx.flow.states[*state].columns());
-                cx.layout.borrow_mut().output = Some((schema, describe(columns)));
+                let enough = match &cx.flow.states[*state] {
+                    State::Buffer(Buffer { order, skip, fetch: Some(fetch), .. }) if order.is_empty() => {
+                        fetch.saturating_add(*skip)
+                    }
+                    _ => usize::MAX,
+                };
+                cx.layout.borrow_mut().output = Some(Output { schema, columns: describe(columns), enough });
                 e.check(e.kernel(worker::APPEND, &[e.worker(), rows]));
             }
         }
     }
+}
+
+/// A column as kernels see it.
+pub(crate) fn describe(data_type: DataType, facts: &Facts, slot: Slot) -> TileColumn {
+    let cells = match (facts.form, slot.tail, &facts.dictionary) {
+        (_, Some(tails), _) => Cells::String(tails),
+        (_, _, Some(dictionary)) => Cells::Code(dictionary.clone()),
+        (Form::Bool, ..) => Cells::Bool,
+        (Form::Handle, ..) => Cells::Handle,
+        (Form::F32 | Form::F64, ..) => Cells::Float(slot.scalar.bytes()),
+        _ => Cells::Int(slot.scalar.bytes()),
+    };
+    TileColumn { data_type, cells, values: slot.value, valid: slot.valid }
 }

@@ -40,7 +40,7 @@ impl Lowering {
         if let Some(&known) = pipe.hoisted.has_calls.get(&expr) {
             return known;
         }
-        let found = matches!(self.plan[expr], Expr::Library(..) | Expr::Item(..) | Expr::Tensor { .. })
+        let found = self.plan[expr].is_call()
             || self.plan.operands(expr).into_iter().any(|operand| self.has_calls(pipe, operand));
         pipe.hoisted.has_calls.insert(expr, found);
         found
@@ -146,7 +146,7 @@ impl Lowering {
         let name = self.plan[function].name().to_owned();
         let result = self.plan.column(name, data_type.clone());
         self.facts.define(result, Facts::of_type(data_type, true));
-        pipe.operations.push(Operation::Tile(TileOp::Call { function, guard, arguments, result }));
+        pipe.operations.push(Operation::Exit(Exit::pack(Some(TileOp::Call { function, guard, arguments, result }))));
         Ok(Expr::Column(result))
     }
 
@@ -163,21 +163,23 @@ impl Lowering {
         // Another output of a model joins the operation that scores it, unless it could fail on rows it must not see.
         let shared = [None, guard].into_iter().find_map(|known| {
             let at = *pipe.hoisted.scores.get(&(model.clone(), feeds.clone(), known))?;
-            let same_rows = known == guard && !pipe.operations[at..].iter().any(Operation::is_filter);
+            let same_rows = known == guard && !pipe.operations[at..].iter().any(Operation::drops_rows);
             (is_total || same_rows).then_some(at)
         });
         let at = match shared {
             Some(at) => at,
             None => {
                 let score = self.new_score(pipe, &feeds, model.clone(), guard)?;
-                pipe.operations.push(Operation::Tile(TileOp::Score(score)));
+                pipe.operations.push(Operation::Exit(Exit::pack(Some(TileOp::Score(score)))));
                 pipe.hoisted.scores.insert((model.clone(), feeds, guard), pipe.operations.len() - 1);
                 pipe.operations.len() - 1
             }
         };
         let (before, rest) = pipe.operations.split_at_mut(at);
-        let (Operation::Tile(TileOp::Score(score)), Some(Operation::Step(Step::Compute(_, complete)))) =
-            (&mut rest[0], before.last())
+        let (
+            Operation::Exit(Exit::Pack { then: Some(TileOp::Score(score)), .. }),
+            Some(Operation::Step(Step::Compute(_, complete))),
+        ) = (&mut rest[0], before.last())
         else {
             return Err(Error::internal("a score does not follow its condition"));
         };
@@ -213,20 +215,7 @@ impl Lowering {
             }
             inputs.push(ScoreInput { number: id.index(), ty, columns, list });
         }
-        let complete = self.all(&conditions)?;
+        let complete = self.plan.conjunction(&conditions)?;
         Ok(Score { model, inputs, complete: self.compute(pipe, "complete", complete), outputs: vec![] })
-    }
-
-    /// A balanced tree, so that thousands of features nest only a few levels deep.
-    fn all(&mut self, conditions: &[ExprId]) -> Result<ExprId> {
-        match conditions {
-            [] => self.plan.literal(Literal::Bool(true), DataType::Boolean),
-            [only] => Ok(*only),
-            _ => {
-                let (left, right) = conditions.split_at(conditions.len() / 2);
-                let both = Expr::And(self.all(left)?, self.all(right)?);
-                self.plan.condition(both)
-            }
-        }
     }
 }

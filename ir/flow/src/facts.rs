@@ -24,7 +24,7 @@ pub enum Form {
     String,
     /// A position in [`Facts::dictionary`].
     Code,
-    /// The number of an Arrow array that the worker holds, and a row of it.
+    /// The address of an Arrow array that is held alive, and a row of it.
     Handle,
 }
 
@@ -96,11 +96,25 @@ impl Facts {
     }
 
     /// Of this value once it is kept, with a string in place of a code.
-    pub(crate) fn decoded(self) -> Self {
+    pub fn decoded(self) -> Self {
         match self.form {
             Form::Code => Self::of_type(&DataType::Utf8View, self.nullable),
             _ => self.stored(),
         }
+    }
+
+    /// Of a value that is one of several, or else NULL if there is a `None`.
+    pub(crate) fn of_any<'a>(data_type: &DataType, options: impl Iterator<Item = Option<&'a Facts>> + Clone) -> Self {
+        let facts = Self::of_type(data_type, options.clone().any(|option| option.is_none_or(|facts| facts.nullable)));
+        let mut present = options.flatten();
+        let Some(first) = present.clone().next() else { return facts };
+        if facts.is_whole() {
+            return facts.with_range(present.fold(first.range, |range, facts| range.union(facts.range))).stored();
+        }
+        let shares_dictionary = |other: &Facts| {
+            first.dictionary.as_ref().zip(other.dictionary.as_ref()).is_some_and(|(a, b)| a.views().ptr_eq(b.views()))
+        };
+        if present.all(shares_dictionary) { Self { nullable: facts.nullable, ..first.clone() } } else { facts }
     }
 
     /// Narrows to the results of an operation that is checked against this range.

@@ -1,11 +1,10 @@
 //! States, pipelines and their stages.
 
-use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use cranelift_entity::{PrimaryMap, entity_impl};
 use tenrel_plan::tensor::{TensorId, TensorType};
-use tenrel_plan::{ColumnId, ExprId, LibraryId, Plan, SortKey, SourceId};
+use tenrel_plan::{ColumnId, ExprId, LibraryId, Plan, Range, SortKey, SourceId};
 
 use crate::{Analysis, Options};
 
@@ -16,6 +15,10 @@ pub const MORSEL_BITS: u32 = 16;
 pub struct StateId(u32);
 entity_impl!(StateId, "state");
 
+#[derive(Clone, Copy, PartialEq, Eq, Hash, PartialOrd, Ord)]
+pub struct JunctionId(u32);
+entity_impl!(JunctionId, "junction");
+
 #[derive(Debug)]
 pub struct Flow {
     /// Holds the columns, expressions and tensors that are named here. Its operators have no further use.
@@ -23,6 +26,8 @@ pub struct Flow {
     pub facts: Analysis,
     pub options: Options,
     pub states: PrimaryMap<StateId, State>,
+    /// The columns of each tile in which several legs of a pipeline meet.
+    pub junctions: PrimaryMap<JunctionId, Vec<ColumnId>>,
     /// Each reads only states that earlier ones filled.
     pub pipelines: Vec<Pipeline>,
     /// The buffer that the last pipeline fills, and the positions in it of the result's columns.
@@ -33,6 +38,26 @@ pub struct Flow {
 pub enum State {
     Buffer(Buffer),
     Groups(Groups),
+    Table(Table),
+}
+
+/// The rows that a join looks up. Those with one locator are chained together.
+#[derive(Clone, Debug)]
+pub struct Table {
+    pub index: TableIndex,
+    pub columns: Vec<ColumnId>,
+    /// A further column, which starts false and is set by probes.
+    pub mark: Option<ColumnId>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum TableIndex {
+    /// No keys: all rows are in one chain.
+    Chain,
+    /// One key, of whole numbers in this range. A bitmap says which are present, and the rank of a key's bit
+    /// finds its chain, so nothing is hashed or compared.
+    Bitmap(Range),
+    Hash,
 }
 
 /// Rows in the order of their input, or of `order`, less what `skip` and `fetch` cut.
@@ -68,23 +93,36 @@ pub enum Fold {
     Sum,
     Min,
     Max,
+    /// These three always come together, in this order: how many values there are, their mean, and the sum of
+    /// their squared distances from it. Updating them together loses no precision to a large mean.
+    Weight,
+    Mean,
+    Squares,
+}
+
+/// Everything that runs with no state in between. It has several legs only where rows come from several places.
+#[derive(Clone, Debug)]
+pub struct Pipeline {
+    /// They run in this order, except that one on a junction runs whenever an earlier one fills its tile.
+    pub legs: Vec<Leg>,
+    /// The most rows in a tile.
+    pub tile_rows: usize,
 }
 
 #[derive(Clone, Debug)]
-pub struct Pipeline {
+pub struct Leg {
     pub input: Input,
     /// The columns of the input that are read, by position. They stay in place until a stage needs them.
     pub columns: Vec<(usize, ColumnId)>,
     /// The first loops over a morsel of the input, and each other over the tiles of the one before it.
     pub stages: Vec<Stage>,
-    /// The most rows in a tile.
-    pub tile_rows: usize,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Input {
     Source(SourceId),
     State(StateId),
+    Junction(JunctionId),
 }
 
 /// One loop.
@@ -102,6 +140,56 @@ pub enum Step {
     Compute(ColumnId, ExprId),
     /// A tensor program small enough to unroll into registers.
     Score(Score),
+    Locate(Locate),
+    /// Drops rows that cannot match in a table that will be probed later. With a bitmap, it drops them all.
+    Sieve {
+        table: StateId,
+        locator: ColumnId,
+    },
+    /// Drops the rows whose first sort key shows that they come after all that the sink's limit keeps.
+    Bound {
+        key: ColumnId,
+        descending: bool,
+    },
+    Probe(Probe),
+    /// Passes each row on `count` times, numbered from 0.
+    Repeat {
+        count: usize,
+        number: ColumnId,
+    },
+}
+
+/// Computes where keys belong in a table: a hash, or a place in the bitmap. It is NULL if they can match nothing.
+#[derive(Clone, Debug)]
+pub struct Locate {
+    pub table: StateId,
+    /// Each with whether a NULL in it can match.
+    pub keys: Vec<(ColumnId, bool)>,
+    pub locator: ColumnId,
+    /// Asks for the table's memory there, to have it by the next stage.
+    pub prefetch: bool,
+}
+
+#[derive(Clone, Debug)]
+pub struct Probe {
+    pub table: StateId,
+    /// Absent if the table has no keys.
+    pub locator: Option<ColumnId>,
+    /// The columns of a row of the table, by position, under the names that this pipeline has for them.
+    pub columns: Vec<(usize, ColumnId)>,
+    /// A row of the chain matches if all these are true.
+    pub conditions: Vec<ExprId>,
+    pub mode: ProbeMode,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub enum ProbeMode {
+    /// Goes on once for each match, which it `marks`. If `outer`, a row with none goes on with NULLs.
+    Matches { outer: bool, marks: bool },
+    /// Goes on once, with whether there is a match. A NULL in the `wildcard` key, here or there, matches any row.
+    Exists { result: ColumnId, wildcard: Option<ColumnId> },
+    /// Only marks the matches. If the conditions test `only_keys`, one that is marked shows that all are.
+    Mark { only_keys: bool },
 }
 
 #[derive(Clone, Debug)]
@@ -113,6 +201,18 @@ pub enum Exit {
         then: Option<TileOp>,
     },
     Update(Update),
+    Insert {
+        table: StateId,
+        locator: Option<ColumnId>,
+        columns: Vec<ColumnId>,
+    },
+    /// Packs the rows into the tile of a junction: for each of its columns, one of these or else NULL.
+    Meet {
+        junction: JunctionId,
+        columns: Vec<Option<ColumnId>>,
+    },
+    /// The steps have done all there is to do.
+    Discard,
 }
 
 /// Work on a whole tile. Its results are further columns of that tile.
@@ -164,67 +264,6 @@ pub struct ListInput {
     pub null_is_nan: bool,
 }
 
-/// What a part of a pipeline takes from a row, and what it adds.
-pub trait Effects {
-    fn reads(&self, plan: &Plan) -> BTreeSet<ColumnId>;
-    fn defines(&self) -> Vec<ColumnId>;
-}
-
-impl Effects for Score {
-    fn reads(&self, _: &Plan) -> BTreeSet<ColumnId> {
-        self.inputs.iter().flat_map(|input| &input.columns).copied().chain([self.complete]).collect()
-    }
-
-    fn defines(&self) -> Vec<ColumnId> {
-        self.outputs.iter().map(|output| output.1).collect()
-    }
-}
-
-impl Effects for Step {
-    fn reads(&self, plan: &Plan) -> BTreeSet<ColumnId> {
-        match self {
-            Self::Filter(expr) | Self::Compute(_, expr) => plan.columns_read([*expr]),
-            Self::Score(score) => score.reads(plan),
-        }
-    }
-
-    fn defines(&self) -> Vec<ColumnId> {
-        match self {
-            Self::Filter(_) => vec![],
-            Self::Compute(column, _) => vec![*column],
-            Self::Score(score) => score.defines(),
-        }
-    }
-}
-
-impl Effects for TileOp {
-    fn reads(&self, plan: &Plan) -> BTreeSet<ColumnId> {
-        match self {
-            Self::Score(score) => score.reads(plan),
-            Self::Call { guard, arguments, .. } => arguments.iter().chain(guard).copied().collect(),
-            Self::Append { columns, .. } => columns.iter().copied().collect(),
-        }
-    }
-
-    fn defines(&self) -> Vec<ColumnId> {
-        match self {
-            Self::Score(score) => score.defines(),
-            Self::Call { result, .. } => vec![*result],
-            Self::Append { .. } => vec![],
-        }
-    }
-}
-
-impl Effects for Update {
-    fn reads(&self, plan: &Plan) -> BTreeSet<ColumnId> {
-        plan.columns_read(self.keys.iter().chain(&self.arguments).copied())
-    }
-
-    fn defines(&self) -> Vec<ColumnId> {
-        vec![]
-    }
-}
-
 impl Score {
     pub fn values(&self) -> Vec<TensorId> {
         self.outputs.iter().map(|output| output.0).collect()
@@ -236,6 +275,7 @@ impl State {
     pub fn columns(&self) -> Vec<ColumnId> {
         match self {
             Self::Buffer(buffer) => buffer.columns.clone(),
+            Self::Table(table) => table.columns.iter().copied().chain(table.mark).collect(),
             Self::Groups(groups) => {
                 groups.keys.iter().copied().chain(groups.accumulators.iter().map(|a| a.1)).collect()
             }
@@ -243,24 +283,62 @@ impl State {
     }
 }
 
+impl Exit {
+    /// What it holds is decided once the stages after it are known.
+    pub(crate) fn pack(then: Option<TileOp>) -> Self {
+        Self::Pack { columns: vec![], keeps_position: false, then }
+    }
+}
+
+impl Step {
+    /// The table that must be complete before this runs.
+    pub fn table_read(&self) -> Option<StateId> {
+        match *self {
+            Self::Sieve { table, .. }
+            | Self::Probe(Probe { table, .. })
+            | Self::Locate(Locate { table, prefetch: true, .. }) => Some(table),
+            _ => None,
+        }
+    }
+
+    pub fn is_filter(&self) -> bool {
+        matches!(self, Self::Filter(_) | Self::Sieve { .. } | Self::Bound { .. })
+    }
+}
+
+impl Flow {
+    pub fn table(&self, state: StateId) -> &Table {
+        match &self.states[state] {
+            State::Table(table) => table,
+            _ => unreachable!("{state} is used as a table"),
+        }
+    }
+}
+
 impl Pipeline {
+    pub fn stages(&self) -> impl Iterator<Item = &Stage> {
+        self.legs.iter().flat_map(|leg| &leg.stages)
+    }
+
+    pub fn steps(&self) -> impl Iterator<Item = &Step> {
+        self.stages().flat_map(|stage| &stage.steps)
+    }
+
     /// The state that this pipeline fills.
     pub fn sink(&self) -> Option<StateId> {
-        match &self.stages.last()?.exit {
-            Exit::Update(Update { state, .. }) | Exit::Pack { then: Some(TileOp::Append { state, .. }), .. } => {
-                Some(*state)
-            }
-            Exit::Pack { .. } => None,
+        match &self.stages().last()?.exit {
+            Exit::Update(Update { state, .. })
+            | Exit::Insert { table: state, .. }
+            | Exit::Pack { then: Some(TileOp::Append { state, .. }), .. } => Some(*state),
+            _ => None,
         }
     }
 
     pub fn scores(&self) -> impl Iterator<Item = &Score> {
-        self.stages.iter().flat_map(|stage| {
-            let unrolled =
-                stage.steps.iter().filter_map(|step| if let Step::Score(score) = step { Some(score) } else { None });
-            let tiled =
-                if let Exit::Pack { then: Some(TileOp::Score(score)), .. } = &stage.exit { Some(score) } else { None };
-            unrolled.chain(tiled)
-        })
+        let unrolled = self.steps().filter_map(|step| if let Step::Score(score) = step { Some(score) } else { None });
+        unrolled.chain(self.stages().filter_map(|stage| match &stage.exit {
+            Exit::Pack { then: Some(TileOp::Score(score)), .. } => Some(score),
+            _ => None,
+        }))
     }
 }

@@ -5,8 +5,10 @@
 
 mod aggregate;
 mod calls;
+mod effects;
 mod facts;
 mod ir;
+mod join;
 mod list_item;
 mod lower;
 mod print;
@@ -14,8 +16,10 @@ mod ranges;
 mod schedule;
 mod tensors;
 mod tile;
+mod union;
 mod verify;
 
+pub use effects::Effects;
 pub use facts::{Analysis, Facts, Form};
 pub use ir::*;
 pub use ranges::{Exact, Rescale};
@@ -28,10 +32,12 @@ pub struct Options {
     pub fuse: bool,
     /// Off, every loop and every model takes one row at a time.
     pub vectorize: bool,
+    /// Off, no join passes a filter down to the scans of its other side.
+    pub sieve: bool,
 }
 
 impl Default for Options {
     fn default() -> Self {
-        Self { fuse: true, vectorize: true }
+        Self { fuse: true, vectorize: true, sieve: true }
     }
 }

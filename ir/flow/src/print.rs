@@ -10,20 +10,32 @@ use crate::*;
 impl Flow {
     /// One line: `scan trips -> filter -> score delay -> aggregate`
     pub fn outline(&self, pipeline: &Pipeline) -> String {
-        let mut parts = vec![match pipeline.input {
+        pipeline.legs.iter().map(|leg| self.leg_outline(leg)).join("; ")
+    }
+
+    fn leg_outline(&self, leg: &Leg) -> String {
+        let mut parts = vec![match leg.input {
             Input::Source(source) => format!("scan {}", self.plan[source].name),
-            Input::State(state) if matches!(self.states[state], State::Groups(_)) => "read groups".into(),
-            Input::State(_) => "read rows".into(),
+            Input::Junction(junction) => junction.to_string(),
+            Input::State(state) => match self.states[state] {
+                State::Groups(_) => "read groups".into(),
+                State::Buffer(_) => "read rows".into(),
+                State::Table(_) => format!("read {state}"),
+            },
         }];
-        for stage in &pipeline.stages {
+        for stage in &leg.stages {
             parts.extend(stage.steps.iter().filter_map(|step| match step {
                 Step::Filter(_) => Some("filter".into()),
-                Step::Compute(..) => None,
                 Step::Score(score) => Some(format!("score {}", score.model)),
+                Step::Sieve { table, .. } => Some(format!("sieve by {table}")),
+                Step::Probe(probe) => Some(format!("probe {}", probe.table)),
+                Step::Compute(..) | Step::Locate(_) | Step::Bound { .. } | Step::Repeat { .. } => None,
             }));
             match &stage.exit {
                 Exit::Update(_) => parts.push("aggregate".into()),
-                Exit::Pack { then: None, .. } => {}
+                Exit::Insert { table, .. } => parts.push(format!("build {table}")),
+                Exit::Meet { junction, .. } => parts.push(junction.to_string()),
+                Exit::Pack { then: None, .. } | Exit::Discard => {}
                 Exit::Pack { then: Some(TileOp::Score(score)), .. } => parts.push(format!("score {}", score.model)),
                 Exit::Pack { then: Some(TileOp::Call { function, .. }), .. } => {
                     parts.push(format!("call {}", self.plan[*function].name()));
@@ -54,6 +66,11 @@ impl Flow {
             State::Groups(Groups { index: GroupIndex::Single, .. }) => format!("single row [{columns}]"),
             State::Groups(Groups { index: GroupIndex::Array(rows), .. }) => format!("array of {rows} [{columns}]"),
             State::Groups(_) => format!("hash table [{columns}]"),
+            State::Table(Table { index: TableIndex::Chain, .. }) => format!("chain [{columns}]"),
+            State::Table(Table { index: TableIndex::Hash, .. }) => format!("chains by hash [{columns}]"),
+            State::Table(Table { index: TableIndex::Bitmap(range), .. }) => {
+                format!("chains by bitmap of {}..={} [{columns}]", range.min, range.max)
+            }
             State::Buffer(Buffer { order, skip, fetch, .. }) => {
                 let order = (!order.is_empty()).then(|| format!("sorted by {}", self.plan.sort_keys_text(order)));
                 let cuts = [order, (*skip > 0).then(|| format!("skip {skip}")), fetch.map(|n| format!("fetch {n}"))];
@@ -87,19 +104,63 @@ impl Flow {
         }
     }
 
-    fn write_stage(&self, f: &mut Formatter<'_>, stage: &Stage, tile_rows: usize) -> fmt::Result {
-        writeln!(f, "  for each {}", if stage.vectorized { "vector" } else { "row" })?;
-        for step in &stage.steps {
-            match step {
-                Step::Filter(predicate) => writeln!(f, "    filter {}", self.plan.expr_text(*predicate))?,
-                Step::Compute(column, expr) => writeln!(f, "    {}", self.plan.definition_text(*column, *expr))?,
-                Step::Score(score) => writeln!(f, "    {}", self.score_text(score))?,
+    fn exprs_text(&self, exprs: &[ExprId]) -> String {
+        exprs.iter().map(|&expr| self.plan.expr_text(expr)).join(", ")
+    }
+
+    fn step_text(&self, step: &Step) -> String {
+        let name = |column: &ColumnId| self.plan.column_text(*column);
+        match step {
+            Step::Filter(predicate) => format!("filter {}", self.plan.expr_text(*predicate)),
+            Step::Compute(column, expr) => self.plan.definition_text(*column, *expr),
+            Step::Score(score) => self.score_text(score),
+            Step::Locate(Locate { table, keys, locator, prefetch }) => {
+                let keys = self.plan.columns_text(keys.iter().map(|key| key.0));
+                format!(
+                    "{} = locate [{keys}] in {table}{}",
+                    name(locator),
+                    if *prefetch { ", and prefetch" } else { "" }
+                )
+            }
+            Step::Sieve { table, locator } => format!("sieve {} by {table}", name(locator)),
+            Step::Bound { key, .. } => format!("bound {} by the limit", name(key)),
+            Step::Repeat { count, number } => format!("repeat for {} in 0..{count}", name(number)),
+            Step::Probe(Probe { table, locator, columns, conditions, mode }) => {
+                let action = match mode {
+                    ProbeMode::Matches { outer, marks } => {
+                        format!(
+                            "for each {}match{}",
+                            if *marks { "marked " } else { "" },
+                            if *outer { ", or none" } else { "" }
+                        )
+                    }
+                    ProbeMode::Exists { result, .. } => format!("{} = any match", name(result)),
+                    ProbeMode::Mark { .. } => "mark each match".into(),
+                };
+                let (at, columns) =
+                    (self.plan.columns_text(*locator), self.typed_list(columns.iter().map(|column| column.1)));
+                format!("{action} [{columns}] in {table} at [{at}] where [{}]", self.exprs_text(conditions))
             }
         }
+    }
+
+    fn write_stage(&self, f: &mut Formatter<'_>, stage: &Stage, tile_rows: usize) -> fmt::Result {
+        writeln!(f, "  for each {}", if stage.vectorized { "vector" } else { "row" })?;
+        stage.steps.iter().try_for_each(|step| writeln!(f, "    {}", self.step_text(step)))?;
         match &stage.exit {
+            Exit::Discard => Ok(()),
             Exit::Update(Update { state, keys, arguments }) => {
-                let list = |exprs: &[ExprId]| exprs.iter().map(|&expr| self.plan.expr_text(expr)).join(", ");
-                writeln!(f, "    update {state} at [{}] with [{}]", list(keys), list(arguments))
+                writeln!(f, "    update {state} at [{}] with [{}]", self.exprs_text(keys), self.exprs_text(arguments))
+            }
+            Exit::Insert { table, locator, columns } => {
+                let [at, columns] =
+                    [locator.as_slice(), columns].map(|list| self.plan.columns_text(list.iter().copied()));
+                writeln!(f, "    insert in {table} at [{at}] [{columns}]")
+            }
+            Exit::Meet { junction, columns } => {
+                let columns =
+                    columns.iter().map(|column| column.map_or("null".into(), |column| self.plan.column_text(column)));
+                writeln!(f, "    pack [{}] into {junction}", columns.format(", "))
             }
             Exit::Pack { columns, keeps_position, then } => {
                 let position = keeps_position.then(|| "position".to_owned());
@@ -117,12 +178,15 @@ impl Display for Flow {
             writeln!(f, "{id} = {}", self.state_text(state))?;
         }
         for (number, pipeline) in self.pipelines.iter().enumerate() {
-            let input = match pipeline.input {
-                Input::Source(source) => self.plan[source].name.clone(),
-                Input::State(state) => state.to_string(),
-            };
-            writeln!(f, "pipeline {number} over {input} [{}]", self.typed_list(pipeline.columns.iter().map(|c| c.1)))?;
-            pipeline.stages.iter().try_for_each(|stage| self.write_stage(f, stage, pipeline.tile_rows))?;
+            for leg in &pipeline.legs {
+                let input = match leg.input {
+                    Input::Source(source) => self.plan[source].name.clone(),
+                    Input::State(state) => state.to_string(),
+                    Input::Junction(junction) => junction.to_string(),
+                };
+                writeln!(f, "pipeline {number} over {input} [{}]", self.typed_list(leg.columns.iter().map(|c| c.1)))?;
+                leg.stages.iter().try_for_each(|stage| self.write_stage(f, stage, pipeline.tile_rows))?;
+            }
         }
         writeln!(f, "result {} {:?}", self.result.0, self.result.1)
     }

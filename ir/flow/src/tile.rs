@@ -1,7 +1,7 @@
 //! Splits a pipeline into stages, and decides what the tiles between them hold.
 //!
-//! The first stage runs in SIMD lanes for as long as it can. A stage ends where that stops, and wherever an
-//! operation wants a whole tile. Columns of the input are not copied along: a tile keeps each row's position.
+//! A leg runs in SIMD lanes for as long as it can. A stage ends where that stops, where too few lanes are left to
+//! pay for a lookup, and wherever an operation wants a whole tile. Columns of the input are not copied along: a tile keeps each row's position.
 
 use std::collections::BTreeSet;
 use std::mem::take;
@@ -21,55 +21,81 @@ const TILE_ELEMENTS: usize = 1 << 20;
 /// Whole numbers up to this size can be summed in 64-bit lanes for a morsel, with no check.
 const LANE_SUMS: Range = Range::signed(64 - MORSEL_BITS);
 
+/// Under this share of live lanes, rows are packed before they are looked up.
+const SPARSE_SHARE: f64 = 0.4;
+
 impl Lowering {
     pub fn vectorizable(&self, operation: &Operation) -> bool {
+        let fits_lanes = |column: ColumnId| self.facts.column(column).vectorizable;
+        let has_bitmap =
+            |table: &StateId| matches!(self.states[*table], State::Table(Table { index: TableIndex::Bitmap(_), .. }));
         match operation {
             Operation::Step(Step::Filter(expr) | Step::Compute(_, expr)) => self.facts.expr(*expr).vectorizable,
-            Operation::Step(Step::Score(_)) => true,
-            Operation::Tile(op) => {
-                op.reads(&self.plan).into_iter().all(|column| self.facts.column(column).vectorizable)
+            Operation::Step(Step::Score(_)) | Operation::Exit(Exit::Discard) => true,
+            Operation::Step(Step::Locate(locate)) => has_bitmap(&locate.table) && fits_lanes(locate.keys[0].0),
+            Operation::Step(Step::Sieve { table, .. }) => has_bitmap(table),
+            Operation::Step(Step::Bound { key, .. }) => fits_lanes(*key) && self.facts.column(*key).form != Form::Code,
+            Operation::Step(Step::Probe(_) | Step::Repeat { .. }) | Operation::Exit(Exit::Insert { .. }) => false,
+            Operation::Exit(pack @ Exit::Pack { .. }) => pack.reads(&self.plan).into_iter().all(fits_lanes),
+            Operation::Exit(Exit::Meet { junction, columns }) => {
+                self.junctions[*junction].iter().chain(columns.iter().flatten()).all(|&column| fits_lanes(column))
             }
-            Operation::Update(update) => {
+            Operation::Exit(Exit::Update(update)) => {
                 let State::Groups(groups) = &self.states[update.state] else { return false };
                 let in_lanes = |(&(fold, _), &argument)| {
                     let facts: &Facts = self.facts.expr(argument);
-                    let summable = fold != Fold::Sum || !facts.is_whole() || LANE_SUMS.contains(facts.range);
-                    facts.vectorizable && summable && (fold == Fold::Count || facts.form != Form::Code)
+                    facts.vectorizable
+                        && match fold {
+                            Fold::Count => true,
+                            Fold::Sum => !facts.is_whole() || LANE_SUMS.contains(facts.range),
+                            Fold::Min | Fold::Max => facts.form != Form::Code,
+                            Fold::Weight | Fold::Mean | Fold::Squares => false,
+                        }
                 };
                 groups.index == GroupIndex::Single && groups.accumulators.iter().zip(&update.arguments).all(in_lanes)
             }
         }
     }
 
-    pub fn tile(&self, input: Input, input_columns: &[ColumnId], operations: Vec<Operation>) -> Pipeline {
-        let is_columnar = !matches!(input, Input::State(state) if matches!(self.states[state], State::Groups(_)));
+    /// The share of rows that the filters among `steps` are expected to keep.
+    fn share(&self, steps: &[Step]) -> f64 {
+        let share = |step: &Step| match step {
+            Step::Filter(predicate) => self.filter_shares.get(predicate),
+            Step::Sieve { locator, .. } => self.sieve_shares.get(locator),
+            _ => None,
+        };
+        steps.iter().filter_map(share).product()
+    }
+
+    pub fn tile(&self, input: Input, input_columns: &[ColumnId], operations: Vec<Operation>) -> Leg {
+        let is_columnar = !matches!(input, Input::State(state) if !matches!(self.states[state], State::Buffer(_)));
         let mut vectorized = self.options.vectorize && is_columnar;
         let (mut stages, mut steps) = (vec![], vec![]);
-        let pack = |then| Exit::Pack { columns: vec![], keeps_position: false, then };
         for operation in operations {
-            if vectorized && !self.vectorizable(&operation) {
-                // Without a filter, lanes would save less than the tile costs.
-                if steps.iter().any(|step| matches!(step, Step::Filter(_))) {
-                    stages.push(Stage { vectorized, steps: take(&mut steps), exit: pack(None) });
-                }
-                vectorized = false;
+            let stays_in_lanes = vectorized && self.vectorizable(&operation);
+            let is_sparse =
+                || matches!(operation, Operation::Step(Step::Locate(_))) && self.share(&steps) < SPARSE_SHARE;
+            // Without a filter, lanes would save less than the tile costs.
+            if vectorized && (!stays_in_lanes || is_sparse()) && steps.iter().any(Step::is_filter) {
+                stages.push(Stage { vectorized, steps: take(&mut steps), exit: Exit::pack(None) });
             }
-            let exit = match operation {
-                Operation::Step(step) => {
-                    steps.push(step);
-                    continue;
+            vectorized = stays_in_lanes;
+            match operation {
+                Operation::Step(step) => steps.push(step),
+                Operation::Exit(exit) => {
+                    stages.push(Stage { vectorized: take(&mut vectorized), steps: take(&mut steps), exit })
                 }
-                Operation::Tile(op) => pack(Some(op)),
-                Operation::Update(update) => Exit::Update(update),
-            };
-            stages.push(Stage { vectorized: take(&mut vectorized), steps: take(&mut steps), exit });
+            }
         }
         let read = self.fill_tiles(&mut stages, &input_columns.iter().copied().collect());
         let columns = input_columns.iter().copied().enumerate().filter(|(_, column)| read.contains(column)).collect();
-        let mut pipeline = Pipeline { input, columns, stages, tile_rows: TILE_ROWS };
+        Leg { input, columns, stages }
+    }
+
+    pub fn pipeline(&self, legs: Vec<Leg>) -> Pipeline {
+        let pipeline = Pipeline { legs, tile_rows: TILE_ROWS };
         let widest = pipeline.scores().map(|score| score.width(&self.plan.tensors)).max().unwrap_or(1);
-        pipeline.tile_rows = (TILE_ELEMENTS / widest).clamp(FEWEST_TILE_ROWS, TILE_ROWS);
-        pipeline
+        Pipeline { tile_rows: (TILE_ELEMENTS / widest).clamp(FEWEST_TILE_ROWS, TILE_ROWS), ..pipeline }
     }
 
     /// Puts in each tile what is read after it. Returns the columns that are read from the input.
@@ -80,14 +106,11 @@ impl Lowering {
             live.extend(effects.reads(&self.plan));
         };
         for stage in stages.iter_mut().rev() {
-            match &mut stage.exit {
-                Exit::Update(update) => pass(&mut live, update),
-                Exit::Pack { columns, keeps_position, then } => {
-                    *keeps_position = !live.is_disjoint(input);
-                    let operands = then.as_ref().map(|op| op.reads(&self.plan)).unwrap_or_default();
-                    then.iter().for_each(|op| pass(&mut live, op));
-                    *columns = live.iter().copied().filter(|c| operands.contains(c) || !input.contains(c)).collect();
-                }
+            let (operands, reads_input_later) = (stage.exit.reads(&self.plan), !live.is_disjoint(input));
+            pass(&mut live, &stage.exit);
+            if let Exit::Pack { columns, keeps_position, .. } = &mut stage.exit {
+                *keeps_position = reads_input_later;
+                *columns = live.iter().copied().filter(|c| operands.contains(c) || !input.contains(c)).collect();
             }
             stage.steps.iter().rev().for_each(|step| pass(&mut live, step));
         }

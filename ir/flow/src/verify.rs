@@ -2,7 +2,7 @@
 
 use std::collections::{BTreeSet, HashSet};
 
-use tenrel_plan::{ColumnId, Error, Expr, ExprId, Result};
+use tenrel_plan::{ColumnId, Error, ExprId, Result};
 
 use crate::*;
 
@@ -13,14 +13,23 @@ impl Flow {
         let mut filled = HashSet::new();
         for (number, pipeline) in self.pipelines.iter().enumerate() {
             let fault = |fault: String| Error::internal(format!("pipeline {number} {fault}"));
-            if let Input::State(state) = pipeline.input
-                && !filled.contains(&state)
-            {
-                return Err(fault(format!("reads {state} before it is filled")));
+            let mut met = HashSet::new();
+            for leg in &pipeline.legs {
+                let probed = leg.stages.iter().flat_map(|stage| &stage.steps).filter_map(Step::table_read);
+                let scanned = if let Input::State(state) = leg.input { Some(state) } else { None };
+                if let Some(state) = probed.chain(scanned).find(|state| !filled.contains(state)) {
+                    return Err(fault(format!("reads {state} before it is filled")));
+                }
+                if matches!(leg.input, Input::Junction(junction) if !met.remove(&junction)) {
+                    return Err(fault("reads a junction that no leg before it fills".into()));
+                }
+                self.verify_stages(leg).map_err(fault)?;
+                if let Some(Stage { exit: Exit::Meet { junction, .. }, .. }) = leg.stages.last() {
+                    met.insert(*junction);
+                }
             }
-            self.verify_stages(pipeline).map_err(fault)?;
-            if !pipeline.sink().is_some_and(|state| filled.insert(state)) {
-                return Err(fault("fills no state of its own".into()));
+            if !met.is_empty() || pipeline.sink().is_some_and(|state| !filled.insert(state)) {
+                return Err(fault("leaves a junction unread, or fills a state again".into()));
             }
         }
         let (state, positions) = &self.result;
@@ -31,37 +40,44 @@ impl Flow {
         }
     }
 
-    fn verify_stages(&self, pipeline: &Pipeline) -> Result<(), String> {
-        let input: BTreeSet<_> = pipeline.columns.iter().map(|column| column.1).collect();
+    fn verify_stages(&self, leg: &Leg) -> Result<(), String> {
+        let input: BTreeSet<_> = leg.columns.iter().map(|column| column.1).collect();
         let mut present = input.clone();
-        for (number, stage) in pipeline.stages.iter().enumerate() {
-            if stage.vectorized && number > 0 {
-                return Err("has a vectorized stage after the first".into());
-            }
+        for (number, stage) in leg.stages.iter().enumerate() {
             for step in &stage.steps {
-                if let Step::Filter(expr) | Step::Compute(_, expr) = step {
-                    self.verify_expr(*expr, stage)?;
+                match step {
+                    Step::Filter(expr) | Step::Compute(_, expr) => self.verify_expr(*expr, stage)?,
+                    Step::Probe(_) | Step::Repeat { .. } if stage.vectorized => {
+                        return Err("has a nested loop in SIMD lanes".into());
+                    }
+                    Step::Probe(probe) => {
+                        probe.conditions.iter().try_for_each(|&expr| self.verify_expr(expr, stage))?
+                    }
+                    _ => {}
                 }
                 self.pass(&mut present, step)?;
             }
-            match &stage.exit {
-                Exit::Update(update) => {
-                    update.keys.iter().chain(&update.arguments).try_for_each(|&expr| self.verify_expr(expr, stage))?;
-                    self.pass(&mut present, update)?;
-                    let held = self.states[update.state].columns().len();
-                    if update.keys.len() + update.arguments.len() != held || number + 1 < pipeline.stages.len() {
-                        return Err(format!("does not end by updating all of {}", update.state));
-                    }
-                }
+            require(&present, stage.exit.reads(&self.plan))?;
+            let (given, held) = match &stage.exit {
                 Exit::Pack { columns, keeps_position, then } => {
-                    require(&present, columns.iter().copied())?;
                     if stage.vectorized && columns.iter().any(|&column| !self.facts.column(column).form.fits_lanes()) {
                         return Err("packs a column that does not fit SIMD lanes".into());
                     }
                     present = columns.iter().copied().collect();
                     then.iter().try_for_each(|op| self.pass(&mut present, op))?;
                     present.extend(input.iter().filter(|_| *keeps_position));
+                    continue;
                 }
+                Exit::Update(update) => {
+                    update.keys.iter().chain(&update.arguments).try_for_each(|&expr| self.verify_expr(expr, stage))?;
+                    (update.keys.len() + update.arguments.len(), self.states[update.state].columns().len())
+                }
+                Exit::Insert { table, columns, .. } => (columns.len(), self.table(*table).columns.len()),
+                Exit::Meet { junction, columns } => (columns.len(), self.junctions[*junction].len()),
+                Exit::Discard => (0, 0),
+            };
+            if given != held || number + 1 < leg.stages.len() {
+                return Err("has a sink that lacks columns, or is not last".into());
             }
         }
         Ok(())
@@ -76,8 +92,7 @@ impl Flow {
     }
 
     fn verify_expr(&self, expr: ExprId, stage: &Stage) -> Result<(), String> {
-        let is_call = |part| matches!(self.plan[part], Expr::Library(..) | Expr::Item(..) | Expr::Tensor { .. });
-        if self.plan.subexpressions([expr]).into_iter().any(is_call) {
+        if self.plan.subexpressions([expr]).into_iter().any(|part| self.plan[part].is_call()) {
             return Err(format!("has a call inside {}", self.plan.expr_text(expr)));
         }
         if stage.vectorized && !self.facts.expr(expr).vectorizable {

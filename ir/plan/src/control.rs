@@ -1,25 +1,44 @@
 //! The channel between a running statement and whoever watches it.
 
-use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize, Ordering::Relaxed};
+use std::sync::{Arc, OnceLock};
 
 use crate::{Error, ErrorKind, Result};
 
-/// Cancellation flows in, and progress flows out. Progress is counted by whatever scans tables and files.
+/// Cancellation and a memory limit flow in, and progress flows out. Progress is counted by whatever scans tables
+/// and files.
 #[derive(Debug, Default)]
 pub struct Control {
-    cancelled: AtomicBool,
+    stopped: AtomicBool,
+    reason: OnceLock<Error>,
     rows_read: AtomicU64,
     rows_expected: AtomicU64,
+    memory_limit: Option<usize>,
+    memory_used: AtomicUsize,
 }
 
 impl Control {
-    pub fn cancel(&self) {
-        self.cancelled.store(true, Relaxed);
+    pub fn with_memory_limit(bytes: usize) -> Self {
+        Self { memory_limit: Some(bytes), ..Self::default() }
     }
 
-    /// Fails once the statement is cancelled.
+    pub fn cancel(&self) {
+        self.stop(Error::new(ErrorKind::Cancelled, "cancelled"));
+    }
+
+    fn stop(&self, reason: Error) {
+        self.reason.get_or_init(|| reason);
+        self.stopped.store(true, Relaxed);
+    }
+
+    /// Fails once the statement is cancelled or out of memory.
     pub fn check(&self) -> Result<()> {
-        if self.cancelled.load(Relaxed) { Err(Error::new(ErrorKind::Cancelled, "cancelled")) } else { Ok(()) }
+        self.reason.get().cloned().map_or(Ok(()), Err)
+    }
+
+    /// What generated code polls in loops that may be long. Once it is set, [`Self::check`] tells why.
+    pub fn stop_flag(&self) -> &AtomicBool {
+        &self.stopped
     }
 
     pub fn expect_rows(&self, rows: usize) {
@@ -33,5 +52,47 @@ impl Control {
     /// Rows read so far, and rows expected in all: zero when that is unknown.
     pub fn progress(&self) -> (u64, u64) {
         (self.rows_read.load(Relaxed), self.rows_expected.load(Relaxed))
+    }
+}
+
+/// Memory that counts against a statement's limit until this is dropped.
+#[derive(Debug)]
+pub struct Reservation {
+    control: Arc<Control>,
+    purpose: &'static str,
+    bytes: usize,
+}
+
+impl Reservation {
+    /// `purpose` is a noun for the message: "a join".
+    pub fn new(control: &Arc<Control>, purpose: &'static str) -> Self {
+        Self { control: control.clone(), purpose, bytes: 0 }
+    }
+
+    /// Past the limit, this stops the whole statement.
+    pub fn resize(&mut self, bytes: usize) -> Result<()> {
+        let change = bytes.wrapping_sub(std::mem::replace(&mut self.bytes, bytes));
+        let used = self.control.memory_used.fetch_add(change, Relaxed).wrapping_add(change);
+        if let Some(limit) = self.control.memory_limit.filter(|&limit| used > limit) {
+            let message =
+                format!("{} needs more than the memory limit of {} MB", self.purpose, limit.div_ceil(1_000_000));
+            let help = "raise memory_limit, or SET engine = 'interpreted', whose sorts and aggregates spill to disk";
+            self.control.stop(Error::new(ErrorKind::Limit, message).with_help(help));
+        }
+        self.control.check()
+    }
+
+    pub fn grow(&mut self, bytes: usize) -> Result<()> {
+        self.resize(self.bytes + bytes)
+    }
+
+    pub fn bytes(&self) -> usize {
+        self.bytes
+    }
+}
+
+impl Drop for Reservation {
+    fn drop(&mut self) {
+        self.control.memory_used.fetch_sub(self.bytes, Relaxed);
     }
 }

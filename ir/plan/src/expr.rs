@@ -135,6 +135,8 @@ pub enum Builtin {
     Negate,
     /// Of a number. Overflow is an error.
     Abs,
+    /// Of a float that is not negative.
+    Sqrt,
     /// `(string, pattern)`, where the pattern is a literal in which a backslash escapes the next character.
     Like,
     /// `(string, start[, count])` in characters from 1, where `start` and `count` are literals and `count >= 0`.
@@ -195,6 +197,11 @@ pub trait BatchFunction: fmt::Debug + Send + Sync {
 }
 
 impl Expr {
+    /// Whether it works on many rows at once, and so cannot stand inside a loop over rows.
+    pub fn is_call(&self) -> bool {
+        matches!(self, Self::Library(..) | Self::Item(..) | Self::Tensor { .. })
+    }
+
     /// Every operand, in the order of evaluation. Those of a tensor belong to its feeds.
     pub fn operands_mut(&mut self) -> Vec<&mut ExprId> {
         match self {

@@ -6,7 +6,10 @@
 mod apply;
 mod control;
 mod error;
+mod estimate;
 mod expr;
+mod join;
+mod like;
 mod plan;
 mod print;
 mod rel;
@@ -18,13 +21,16 @@ mod typing;
 mod verify;
 
 pub use apply::Argument;
-pub use control::Control;
+pub use control::{Control, Reservation};
 pub use error::{Error, ErrorKind, Result, closest};
+pub use estimate::Estimator;
 pub use expr::{
     Arithmetic, BatchFunction, Builtin, Column, ColumnId, Comparison, DatePart, Expr, ExprId, Feed, FeedId, FeedValues,
     LibraryId, Literal,
 };
+pub use join::{JoinKey, JoinKind, KeyNulls, Side};
+pub use like::Pattern;
 pub use plan::Plan;
-pub use rel::{Aggregate, AggregateFunction, Rel, RelId, SortKey};
+pub use rel::{Aggregate, AggregateFunction, Population, Rel, RelId, SortKey};
 pub use repr::{Range, Repr};
 pub use source::{Batches, Encoding, Source, SourceColumn, SourceId, SourceInfo};

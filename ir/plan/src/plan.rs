@@ -153,16 +153,58 @@ impl Plan {
         while let Some(term) = pending.pop() {
             match self[term] {
                 Expr::And(left, right) => pending.extend([right, left]),
+                Expr::Literal(Literal::Bool(true)) => {}
                 _ => terms.push(term),
             }
         }
         terms
     }
 
+    /// The `AND` of `terms` in their order, as a balanced tree, so that thousands of them nest only a few levels deep.
+    pub fn conjunction(&mut self, terms: &[ExprId]) -> Result<ExprId> {
+        match terms {
+            [] => self.literal(Literal::Bool(true), DataType::Boolean),
+            [only] => Ok(*only),
+            _ => {
+                let (left, right) = terms.split_at(terms.len() / 2);
+                let both = Expr::And(self.conjunction(left)?, self.conjunction(right)?);
+                self.condition(both)
+            }
+        }
+    }
+
+    /// The column that has the value of `expr`, if that only reads one or widens it.
+    pub fn plain_column(&self, expr: ExprId) -> Option<ColumnId> {
+        match self[expr] {
+            Expr::Column(column) => Some(column),
+            Expr::Cast(inner) => {
+                let same_scale = Repr::scale(self.type_of(inner)) == Repr::scale(self.type_of(expr));
+                match (self.repr_of(inner), self.repr_of(expr)) {
+                    (Repr::Int(from), Repr::Int(to)) if same_scale && to.contains(from) => self.plain_column(inner),
+                    (Repr::String, Repr::String) => self.plain_column(inner),
+                    _ => None,
+                }
+            }
+            _ => None,
+        }
+    }
+
+    /// Whether an expression makes a call, or has types that allow it to raise an error.
+    pub fn may_fail(&self, expr: ExprId) -> bool {
+        self.subexpressions([expr]).into_iter().any(|part| match self[part] {
+            Expr::Cast(_) if self.plain_column(part).is_some() => false,
+            Expr::Arithmetic(..) | Expr::Cast(_) | Expr::Builtin(Builtin::Negate | Builtin::Abs, _) => {
+                matches!(self.repr_of(part), Repr::Int(_))
+            }
+            _ => self[part].is_call(),
+        })
+    }
+
     /// The columns that operators above `rel` may read.
     pub fn columns_of(&self, rel: RelId) -> Vec<ColumnId> {
         let passed = match self[rel] {
-            Rel::Aggregate { .. } => vec![],
+            Rel::Aggregate { .. } | Rel::Union { .. } => vec![],
+            Rel::Join { kind, left, .. } if !kind.keeps_right_columns() => vec![left],
             ref other => other.inputs(),
         };
         passed.into_iter().flat_map(|input| self.columns_of(input)).chain(self[rel].defines()).collect()

@@ -31,6 +31,7 @@ pub(crate) fn operation_name(expr: &Expr) -> &'static str {
         Expr::Cast(_) => "cast",
         Expr::Builtin(Builtin::Negate, _) => "negate",
         Expr::Builtin(Builtin::Abs, _) => "abs",
+        Expr::Builtin(Builtin::Sqrt, _) => "sqrt",
         Expr::Builtin(Builtin::Like, _) => "like",
         Expr::Builtin(Builtin::Substring, _) => "substring",
         Expr::Builtin(Builtin::Length, _) => "length",
@@ -58,7 +59,17 @@ impl Arithmetic {
 
 impl Display for AggregateFunction {
     fn fmt(&self, f: &mut Formatter<'_>) -> fmt::Result {
-        f.write_str(&format!("{self:?}").to_lowercase())
+        f.write_str(match self {
+            Self::Count => "count",
+            Self::Sum => "sum",
+            Self::Average => "average",
+            Self::Min => "min",
+            Self::Max => "max",
+            Self::Variance(Population::Whole) => "var_pop",
+            Self::Variance(Population::Sample) => "var_samp",
+            Self::StandardDeviation(Population::Whole) => "stddev_pop",
+            Self::StandardDeviation(Population::Sample) => "stddev_samp",
+        })
     }
 }
 
@@ -172,10 +183,23 @@ impl Plan {
             Rel::Filter { predicate, .. } => format!("filter {}", self.expr_text(*predicate)),
             Rel::Map { columns, .. } => format!("map {}", definitions(columns)),
             Rel::Aggregate { keys, aggregates, .. } => {
-                let aggregates = aggregates.iter().map(|(column, Aggregate { function, argument })| {
-                    format!("{} = {function}({})", self.column_text(*column), self.expr_text(*argument))
+                let aggregates = aggregates.iter().map(|(column, Aggregate { function, argument, distinct })| {
+                    let distinct = if *distinct { "distinct " } else { "" };
+                    format!("{} = {function}({distinct}{})", self.column_text(*column), self.expr_text(*argument))
                 });
                 format!("aggregate by [{}] {}", definitions(keys), aggregates.format(", "))
+            }
+            Rel::Join { kind, condition, build, .. } => {
+                let kind = match kind {
+                    JoinKind::Mark(mark) => format!("mark {}", self.column_text(*mark)),
+                    other => format!("{other:?}").to_lowercase(),
+                };
+                let build = if *build == Side::Left { "left" } else { "right" };
+                format!("{kind} join on {}, building the {build}", self.expr_text(*condition))
+            }
+            Rel::Union { inputs, columns } => {
+                let list = |columns: &[ColumnId]| format!("[{}]", self.columns_text(columns.iter().copied()));
+                format!("union {} of {}", list(columns), inputs.iter().map(|(_, own)| list(own)).format(", "))
             }
             Rel::Sort { keys, .. } => format!("sort {}", self.sort_keys_text(keys)),
             Rel::Limit { skip, fetch: Some(fetch), .. } => format!("limit {fetch} skip {skip}"),

@@ -1,6 +1,6 @@
 //! Relational operators. None drops a column: what nothing above uses is never read or computed.
 
-use crate::{ColumnId, ExprId, SourceId};
+use crate::{ColumnId, ExprId, JoinKind, Side, SourceId};
 
 #[derive(Clone, Copy, PartialEq, Eq, Hash, PartialOrd, Ord)]
 pub struct RelId(u32);
@@ -30,6 +30,20 @@ pub enum Rel {
         keys: Vec<(ColumnId, ExprId)>,
         aggregates: Vec<(ColumnId, Aggregate)>,
     },
+    /// `condition` reads both inputs, and its conjuncts may be tested in any order. `build` is the input that is
+    /// kept in memory, which the optimizer chooses anew.
+    Join {
+        kind: JoinKind,
+        left: RelId,
+        right: RelId,
+        condition: ExprId,
+        build: Side,
+    },
+    /// The rows of each input in turn, with only these columns. Each input names its own, of the same types.
+    Union {
+        inputs: Vec<(RelId, Vec<ColumnId>)>,
+        columns: Vec<ColumnId>,
+    },
     /// Orders rows as [`crate::Expr::Compare`] does. Filters, maps and limits above keep the order.
     Sort {
         input: RelId,
@@ -55,6 +69,8 @@ pub struct Aggregate {
     pub function: AggregateFunction,
     /// For `count(*)`, any literal but NULL. For `FILTER (WHERE p)`, `CASE WHEN p THEN argument END`.
     pub argument: ExprId,
+    /// Takes each value once. They are told apart as keys are.
+    pub distinct: bool,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -67,12 +83,25 @@ pub enum AggregateFunction {
     Average,
     Min,
     Max,
+    /// Of `Float64`.
+    Variance(Population),
+    /// Of `Float64`.
+    StandardDeviation(Population),
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub enum Population {
+    Whole,
+    /// Divides by one less than the count, and is NULL for a single value.
+    Sample,
 }
 
 impl Rel {
     pub fn inputs(&self) -> Vec<RelId> {
         match *self {
             Self::Scan { .. } => vec![],
+            Self::Join { left, right, .. } => vec![left, right],
+            Self::Union { ref inputs, .. } => inputs.iter().map(|input| input.0).collect(),
             Self::Filter { input, .. }
             | Self::Map { input, .. }
             | Self::Aggregate { input, .. }
@@ -84,8 +113,9 @@ impl Rel {
     /// The columns that first appear here.
     pub fn defines(&self) -> Vec<ColumnId> {
         match self {
-            Self::Filter { .. } | Self::Sort { .. } | Self::Limit { .. } => vec![],
-            Self::Scan { columns, .. } => columns.clone(),
+            Self::Join { kind: JoinKind::Mark(mark), .. } => vec![*mark],
+            Self::Filter { .. } | Self::Join { .. } | Self::Sort { .. } | Self::Limit { .. } => vec![],
+            Self::Scan { columns, .. } | Self::Union { columns, .. } => columns.clone(),
             Self::Map { columns, .. } => columns.iter().map(|column| column.0).collect(),
             Self::Aggregate { keys, aggregates, .. } => {
                 keys.iter().map(|key| key.0).chain(aggregates.iter().map(|aggregate| aggregate.0)).collect()
@@ -95,8 +125,8 @@ impl Rel {
 
     pub fn exprs_mut(&mut self) -> Vec<&mut ExprId> {
         match self {
-            Self::Scan { .. } | Self::Sort { .. } | Self::Limit { .. } => vec![],
-            Self::Filter { predicate, .. } => vec![predicate],
+            Self::Scan { .. } | Self::Union { .. } | Self::Sort { .. } | Self::Limit { .. } => vec![],
+            Self::Filter { predicate, .. } | Self::Join { condition: predicate, .. } => vec![predicate],
             Self::Map { columns, .. } => columns.iter_mut().map(|(_, expr)| expr).collect(),
             Self::Aggregate { keys, aggregates, .. } => {
                 let arguments = aggregates.iter_mut().map(|(_, aggregate)| &mut aggregate.argument);

@@ -9,12 +9,14 @@ use crate::{Range, Result};
 pub struct SourceId(u32);
 cranelift_entity::entity_impl!(SourceId, "source");
 
-/// What is known of a source. Generated code relies on every statement here, except `estimated_rows`.
+/// What is known of a source. Generated code relies on every statement here, except the estimates.
 #[derive(Clone, Debug)]
 pub struct SourceInfo {
     pub name: String,
     pub columns: Vec<SourceColumn>,
     pub estimated_rows: Option<usize>,
+    /// About a thousand rows from all over the source, in the columns' own types. It may lack the last columns.
+    pub sample: Option<RecordBatch>,
 }
 
 #[derive(Clone, Debug)]
@@ -25,12 +27,20 @@ pub struct SourceColumn {
     pub nullable: bool,
     /// Bounds on every value that is not NULL, for a type held as [`crate::Repr::Int`].
     pub range: Option<Range>,
+    pub estimated_distinct: Option<usize>,
 }
 
 impl SourceColumn {
     /// A column of which nothing is known but its type.
     pub fn plain(name: impl Into<String>, data_type: DataType, nullable: bool) -> Self {
-        Self { name: name.into(), data_type, encoding: Encoding::Plain, nullable, range: None }
+        Self {
+            name: name.into(),
+            data_type,
+            encoding: Encoding::Plain,
+            nullable,
+            range: None,
+            estimated_distinct: None,
+        }
     }
 }
 

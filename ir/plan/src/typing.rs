@@ -84,6 +84,7 @@ impl Plan {
         let gives_count = matches!(result, DataType::Int32 | DataType::Int64);
         match (builtin, operands) {
             (Builtin::Negate | Builtin::Abs, &[a]) => is_number(result) && self.type_of(a) == result,
+            (Builtin::Sqrt, &[a]) => Repr::of(result).is_float() && self.type_of(a) == result,
             (Builtin::Like, &[text, pattern]) => {
                 let is_literal = matches!(self[pattern], Expr::Literal(Literal::String(_)));
                 is_string(text) && is_literal && *result == DataType::Boolean
@@ -112,6 +113,12 @@ impl Plan {
                 DataType::Boolean => Ok(()),
                 other => Err(Error::unsupported(format!("a filter of type {other}"))),
             },
+            Rel::Join { kind, left, condition, .. } => self.check_join(*kind, *left, *condition),
+            Rel::Union { inputs, columns } => {
+                let types = |columns: &[ColumnId]| columns.iter().map(|&column| &self[column].data_type).collect_vec();
+                let alike = inputs.iter().all(|(_, own)| types(own) == types(columns));
+                if alike && !inputs.is_empty() { Ok(()) } else { Err(Error::unsupported("a union of unlike inputs")) }
+            }
             Rel::Map { columns, .. } => check_definitions(columns),
             Rel::Sort { keys, .. } => keys.iter().try_for_each(|key| self.check_key("sorting", key.column)),
             Rel::Aggregate { keys, aggregates, .. } => {
@@ -134,6 +141,8 @@ impl Plan {
         let (argument, result) = (self.type_of(aggregate.argument), &self[column].data_type);
         let floats = *argument == DataType::Float64 && argument == result;
         let fits = match aggregate.function {
+            _ if aggregate.distinct && Repr::of(argument) == Repr::Foreign => false,
+            AggregateFunction::Variance(_) | AggregateFunction::StandardDeviation(_) => floats,
             AggregateFunction::Count => *result == DataType::Int64,
             AggregateFunction::Sum => floats || Repr::scale(argument).is_some_and(|s| Repr::scale(result) == Some(s)),
             AggregateFunction::Average => {

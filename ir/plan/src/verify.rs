@@ -25,6 +25,9 @@ impl Plan {
             if let Rel::Sort { keys, .. } = rel {
                 read.extend(keys.iter().map(|key| key.column));
             }
+            if let Rel::Union { inputs, .. } = rel {
+                read.extend(inputs.iter().flat_map(|(_, columns)| columns));
+            }
             if let Some(column) = read.iter().find(|column| !visible.contains(column)) {
                 return Err(Error::internal(format!("{id} reads {column}, which its input lacks")));
             }

@@ -1,5 +1,7 @@
 //! The kernels that need their worker. Those that take `rows` work on a tile of that many, and return a status.
 
+use std::mem::offset_of;
+
 use arrow::array::{Array, ArrayRef};
 use arrow::buffer::NullBuffer;
 use bytemuck::Pod;
@@ -7,12 +9,13 @@ use itertools::Itertools;
 use tenrel_plan::tensor::{self, Data, Element};
 use tenrel_plan::{Error, Result};
 
-use super::{KERNEL_FAILED, Worker};
+use super::{KERNEL_FAILED, STOPPED, Worker};
 use crate::kernel::kernels;
+use crate::table::Chunk;
 use crate::team::contain;
 use crate::text::{INLINE_BYTES, Text};
 use crate::tile::{ColumnBuilder, Frame, Rows, scatter};
-use crate::{Layout, ListTile, TileColumn};
+use crate::{Header, Layout, ListTile, TileColumn};
 
 impl Worker {
     fn status(&mut self, work: impl FnOnce(&mut Self, &Layout) -> Result<()>) -> i64 {
@@ -24,7 +27,7 @@ impl Worker {
     fn gather(&self, column: &TileColumn, length: usize, rows: impl Rows) -> Result<ArrayRef> {
         let mut builder = ColumnBuilder::default();
         builder.push(&self.frame, column, length, rows);
-        builder.finish(column, &self.held)
+        builder.finish(column)
     }
 
     /// The rows whose byte at `place` is set, or all if there is no such place.
@@ -55,14 +58,28 @@ fn collect<T: Pod>(frame: &Frame, tile: &ListTile, rows: usize) -> Vec<T> {
 
 kernels! {
     APPEND = fn append(worker: &mut Worker, rows: usize) -> i64 {
-        worker.status(|worker, layout| {
-            let (_, columns) = layout.output.as_ref().ok_or_else(|| Error::internal("the pipeline has no output"))?;
-            worker.output.resize_with(columns.len(), ColumnBuilder::default);
-            for (builder, column) in worker.output.iter_mut().zip(columns) {
+        let status = worker.status(|worker, layout| {
+            let output = layout.output.as_ref().ok_or_else(|| Error::internal("the pipeline has no output"))?;
+            worker.output.resize_with(output.columns.len(), ColumnBuilder::default);
+            for (builder, column) in worker.output.iter_mut().zip(&output.columns) {
                 builder.push(&worker.frame, column, rows, 0..rows);
             }
             worker.output_rows += rows;
-            Ok(())
+            worker.account()
+        });
+        let has_enough = worker.layout.output.as_ref().is_some_and(|output| worker.output_rows >= output.enough);
+        if status == 0 && has_enough { STOPPED } else { status }
+    }
+
+    /// Points the header's cursor to room for more rows of a table. Returns a status.
+    NEW_CHUNK = fn new_chunk(worker: &mut Worker) -> i64 {
+        worker.status(|worker, layout| {
+            let chunk = Chunk::new(worker.chunks.len(), layout.table.ok_or_else(|| Error::internal("the pipeline has no table"))?);
+            worker.set(offset_of!(Header, cursor), chunk.start);
+            worker.set(offset_of!(Header, end), chunk.end);
+            worker.kept.bytes += chunk.end - chunk.start;
+            worker.chunks.push(chunk);
+            worker.account()
         })
     }
 
@@ -123,14 +140,18 @@ kernels! {
     INSERT_GROUP = fn insert_group(worker: &mut Worker, hash: u64, slot: usize) -> *mut u64 {
         let row = worker.groups.as_mut().expect("the pipeline has groups").insert(hash, slot);
         worker.show_table();
+        // Passing the limit raises the stop flag, which ends the morsel or the next loop over matches.
+        if hash.is_multiple_of(1024) {
+            _ = worker.account();
+        }
         row
     }
 
-    /// Copies a long string into the groups, over the one that it replaces if that has room. Returns the new tail.
+    /// Copies a long string into the state, over the one that it replaces if that has room. Returns the new tail.
     KEEP_STRING = fn keep_string(worker: &mut Worker, head: u64, tail: u64, old_head: u64, old_tail: u64) -> u64 {
         let text = Text { head, tail };
         let (length, room) = (head as u32 as usize, old_head as u32 as usize);
-        let strings = &mut worker.groups.as_mut().expect("the pipeline has groups").strings;
+        let strings = &mut worker.kept.strings;
         let copy = if room >= length.max(INLINE_BYTES + 1) { old_tail as *mut u8 } else { strings.allocate(length.div_ceil(8)).cast() };
         // SAFETY: the new string is alive for the morsel. The copy is new, or an earlier one that only its row uses.
         unsafe { copy.copy_from(text.as_str().as_ptr(), length) };

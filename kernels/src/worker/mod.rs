@@ -1,25 +1,29 @@
 //! One thread's share of a pipeline: its frame, its groups and its output.
 
 mod calls;
-mod merge;
+mod finish;
 
 use std::mem::{offset_of, take};
 use std::sync::Arc;
 
-use arrow::array::{RecordBatch, RecordBatchOptions};
-use tenrel_plan::{Error, Result};
+use arrow::array::{ArrayRef, RecordBatch, RecordBatchOptions};
+use itertools::Itertools;
+use tenrel_plan::{Control, Error, Reservation, Result};
 
-pub use self::calls::{APPEND, CALL_LIBRARY, INSERT_GROUP, KEEP_STRING, READ_LISTS, WRITE_LISTS};
-use crate::groups::GroupTable;
+pub use self::calls::{APPEND, CALL_LIBRARY, INSERT_GROUP, KEEP_STRING, NEW_CHUNK, READ_LISTS, WRITE_LISTS};
+use crate::groups::{Arena, GroupTable};
 use crate::input::Held;
-use crate::tile::{ColumnBuilder, Frame};
-use crate::{ColumnView, Header, Layout, MAX_LANES};
+use crate::table::Chunk;
+use crate::tile::{ColumnBuilder, Frame, scatter};
+use crate::{ColumnView, Header, JoinTable, Layout, MAX_LANES, TableView};
 
 /// Generated code: `(frame, rows) -> status`, where 0 is success.
 pub type Entry = unsafe extern "C" fn(*mut u8, usize) -> i64;
 
 /// The status after a kernel has left its error with the worker.
 const KERNEL_FAILED: i64 = -1;
+/// The status of code that has seen the stop flag, or has yielded all the rows that are wanted.
+pub const STOPPED: i64 = -2;
 
 pub enum Morsel<'a> {
     Batch(RecordBatch),
@@ -36,26 +40,83 @@ impl Morsel<'_> {
     }
 }
 
+/// What rows of state point to, and the account of all that a worker's share of the state takes.
+pub(crate) struct Kept {
+    strings: Arena,
+    held: Vec<Held>,
+    /// Of what is held, and of the chunks of a table.
+    bytes: usize,
+    memory: Reservation,
+}
+
 pub struct Worker {
     layout: Arc<Layout>,
+    control: Arc<Control>,
     frame: Frame,
     held: Held,
+    kept: Kept,
     groups: Option<GroupTable>,
+    chunks: Vec<Chunk>,
     output: Vec<ColumnBuilder>,
     output_rows: usize,
+    bound: Held,
+    _probed: Vec<Arc<JoinTable>>,
     error: Option<Error>,
 }
 
 impl Worker {
-    pub fn new(layout: Arc<Layout>) -> Result<Self> {
-        let (frame, groups) = (Frame::new(layout.frame_bytes)?, layout.groups.map(GroupTable::new));
-        let mut worker =
-            Self { layout, frame, held: Held::default(), groups, output: vec![], output_rows: 0, error: None };
-        for (place, constant) in &worker.layout.clone().constants {
-            worker.set(*place, constant.address);
+    /// `probed` are the tables that the layout names, in its order.
+    pub fn new(layout: Arc<Layout>, probed: &[Arc<JoinTable>], control: &Arc<Control>) -> Result<Self> {
+        let purpose = match (&layout.groups, &layout.table) {
+            (Some(_), _) => "an aggregate",
+            (_, Some(_)) => "a join",
+            _ => "a batch of results",
+        };
+        let mut worker = Self {
+            frame: Frame::new(layout.frame_bytes)?,
+            groups: layout.groups.map(GroupTable::new),
+            kept: Kept {
+                strings: Arena::default(),
+                held: vec![],
+                bytes: 0,
+                memory: Reservation::new(control, purpose),
+            },
+            layout: layout.clone(),
+            control: control.clone(),
+            held: Held::default(),
+            bound: Held::default(),
+            chunks: vec![],
+            output: vec![],
+            output_rows: 0,
+            _probed: probed.to_vec(),
+            error: None,
+        };
+        layout.constants.iter().for_each(|(place, constant)| worker.set(*place, constant.address));
+        for (&(_, place), table) in layout.probed.iter().zip_eq(probed) {
+            let TableView { heads, bits, ranks, shift, rows, unmatchable } = table.view();
+            worker.frame.cells_mut(place, 6).copy_from_slice(&[heads, bits, ranks, shift, rows, unmatchable]);
         }
+        worker.set(offset_of!(Header, stop), control.stop_flag().as_ptr() as usize);
         worker.show_table();
+        worker.account()?;
         Ok(worker)
+    }
+
+    /// Fails, and raises the stop flag, if this worker's memory takes the statement past its limit.
+    fn account(&mut self) -> Result<()> {
+        let state = self.kept.bytes + self.kept.strings.bytes + self.groups.as_ref().map_or(0, GroupTable::bytes);
+        self.kept.memory.resize(state + self.output_bytes())
+    }
+
+    fn output_bytes(&self) -> usize {
+        self.output.iter().map(ColumnBuilder::bytes).sum()
+    }
+
+    /// Sets the layout's bound to the one value of `key`.
+    pub fn set_bound(&mut self, key: ArrayRef) -> Result<()> {
+        let Some(column) = &self.layout.bound else { return Ok(()) };
+        self.bound = Held::default();
+        scatter(key, &mut self.frame, column, 1, 0..1, &mut self.bound)
     }
 
     fn set(&mut self, place: usize, word: usize) {
@@ -70,12 +131,12 @@ impl Worker {
         }
     }
 
-    /// Runs the pipeline on a morsel, and returns the rows that it appends.
+    /// Runs a leg of the pipeline on a morsel. Returns the rows that it appends, and about how many bytes they take.
     ///
     /// # Safety
-    /// `entry` must be the pipeline that was generated with this worker's layout. The morsel must be no longer than
+    /// `entry` must be that leg of the pipeline that was generated with this worker's layout. The morsel must be no longer than
     /// that pipeline allows, and hold what its source declared, or live rows of the state that it reads.
-    pub unsafe fn run(&mut self, entry: Entry, morsel: &Morsel) -> Result<Option<RecordBatch>> {
+    pub unsafe fn run(&mut self, leg: usize, entry: Entry, morsel: &Morsel) -> Result<Option<(RecordBatch, usize)>> {
         match morsel {
             Morsel::Rows(rows) => {
                 self.set(offset_of!(Header, rows), rows.as_ptr() as usize);
@@ -86,19 +147,25 @@ impl Worker {
                 // Vectors read past the last row, so the rows that do not fill one go separately, in a padded copy.
                 let whole = batch.num_rows() - batch.num_rows() % MAX_LANES;
                 for part in [0..whole, whole..batch.num_rows()].into_iter().filter(|part| !part.is_empty()) {
-                    self.show(batch, part.start, part.len())?;
+                    self.show(leg, batch, part.start, part.len())?;
                     // SAFETY: the caller's promise, and `show` has checked the arrays and padded them.
                     unsafe { self.enter(entry, part.len())? };
                 }
             }
         }
-        let output = self.take_output();
-        self.held = Held::default();
-        output
+        let bytes = self.output_bytes();
+        let output = self.take_output()?;
+        let mut held = take(&mut self.held);
+        if self.layout.table.is_some_and(|table| table.has_handles) {
+            self.kept.bytes += held.keep_arrays();
+            self.kept.held.push(held);
+        }
+        self.account()?;
+        Ok(output.map(|batch| (batch, bytes)))
     }
 
-    fn show(&mut self, batch: &RecordBatch, start: usize, rows: usize) -> Result<()> {
-        for column in &self.layout.clone().inputs {
+    fn show(&mut self, leg: usize, batch: &RecordBatch, start: usize, rows: usize) -> Result<()> {
+        for column in &self.layout.clone().inputs[leg] {
             let ColumnView { values, validity, buffers } =
                 self.held.view(column, batch.column(column.position).slice(start, rows))?;
             self.set(column.view + offset_of!(ColumnView, values), values);
@@ -119,17 +186,18 @@ impl Worker {
         };
         match status {
             0 => Ok(()),
+            STOPPED => self.control.check(),
             KERNEL_FAILED => Err(self.error.take().unwrap_or_else(|| Error::internal("a kernel failed silently"))),
             fault => Err(self.layout.faults[fault as usize - 1].clone()),
         }
     }
 
     fn take_output(&mut self) -> Result<Option<RecordBatch>> {
-        let Some((schema, columns)) = self.layout.output.as_ref().filter(|_| self.output_rows > 0) else {
+        let Some(crate::Output { schema, columns, .. }) = self.layout.output.as_ref().filter(|_| self.output_rows > 0)
+        else {
             return Ok(None);
         };
-        let arrays =
-            take(&mut self.output).into_iter().zip(columns).map(|(builder, column)| builder.finish(column, &self.held));
+        let arrays = take(&mut self.output).into_iter().zip(columns).map(|(builder, column)| builder.finish(column));
         let options = RecordBatchOptions::new().with_row_count(Some(take(&mut self.output_rows)));
         Ok(Some(RecordBatch::try_new_with_options(schema.clone(), arrays.collect::<Result<_>>()?, &options)?))
     }

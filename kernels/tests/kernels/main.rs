@@ -7,8 +7,8 @@ use arrow::array::{AsArray, Int64Array, RecordBatch, StringArray, UInt32Array};
 use arrow::compute::SortOptions;
 use arrow::compute::kernels::comparison::like;
 use arrow::datatypes::UInt32Type;
-use tenrel_kernels::{Pattern, SortColumn, Team, sort, top};
-use tenrel_plan::{Control, ErrorKind, Result};
+use tenrel_kernels::{SortColumn, Team, sort, top};
+use tenrel_plan::{Control, ErrorKind, Pattern, Result};
 
 fn text(rng: &mut fastrand::Rng, alphabet: &[&str], longest: usize) -> String {
     (0..rng.usize(..=longest)).map(|_| alphabet[rng.usize(..alphabet.len())]).collect()
@@ -53,7 +53,7 @@ fn sorting_is_stable_across_buckets_and_keeps_the_top() -> Result<()> {
         Ok(sorted.iter().flat_map(|batch| batch.column(2).as_primitive::<UInt32Type>().values().to_vec()).collect())
     };
     assert_eq!(sorted(&batches)?, expected);
-    let tops = batches.into_iter().map(|batch| top(batch, &order, 100)).collect::<Result<Vec<_>>>()?;
+    let tops = batches.into_iter().map(|batch| Ok(top(batch, &order, 100)?.0)).collect::<Result<Vec<_>>>()?;
     assert_eq!(sorted(&tops)?[..100], expected[..100]);
     Ok(())
 }

@@ -3,3 +3,4 @@
 mod encodings;
 mod properties;
 mod reading;
+mod statistics;

@@ -1,18 +1,31 @@
 //! Running a query: each pipeline in turn, and the last one only as far as its rows are asked for.
 
 mod morsels;
+mod output;
+mod pace;
 mod pipeline;
 
-use std::collections::{HashMap, VecDeque};
+use std::collections::HashMap;
 use std::sync::Arc;
 
 use arrow::array::{RecordBatch, RecordBatchOptions};
 use tenrel_flow::{Input, State, StateId};
+use tenrel_kernels::{JoinTable, Team};
 use tenrel_plan::{Control, Error, Result, Source};
 
 use self::morsels::Feed;
-use self::pipeline::{Output, Run};
+use self::output::Output;
+use self::pipeline::Run;
 use crate::{Profile, Query};
+
+/// What the pipelines of one execution have in common.
+#[derive(Clone)]
+struct Shared {
+    query: Arc<Query>,
+    team: Arc<Team>,
+    control: Arc<Control>,
+    profile: Arc<Profile>,
+}
 
 /// The batches of a result, in order. Asking for one blocks, and the calling thread works beside the pool's.
 pub struct Execution {
@@ -21,6 +34,10 @@ pub struct Execution {
     control: Arc<Control>,
     profile: Arc<Profile>,
     progress: Progress,
+    /// The states that are filled and not yet read.
+    filled: HashMap<StateId, Feed>,
+    /// These stay to the end, since the rows of one may hold handles that another keeps alive.
+    tables: HashMap<StateId, Arc<JoinTable>>,
 }
 
 enum Progress {
@@ -31,16 +48,55 @@ enum Progress {
 
 impl Execution {
     pub(crate) fn new(query: Arc<Query>, sources: Vec<Arc<dyn Source>>, control: Arc<Control>) -> Self {
-        Self { profile: Arc::new(Profile::new(query.clone())), query, sources, control, progress: Progress::Waiting }
+        let (profile, filled, tables) = (Arc::new(Profile::new(query.clone())), HashMap::new(), HashMap::new());
+        Self { query, sources, control, profile, progress: Progress::Waiting, filled, tables }
     }
 
     pub fn profile(&self) -> Arc<Profile> {
         self.profile.clone()
     }
 
+    fn table(&self, state: StateId) -> Result<Arc<JoinTable>> {
+        self.tables.get(&state).cloned().ok_or_else(|| Error::internal(format!("{state} is not filled")))
+    }
+
+    fn prepare(&mut self, shared: &Shared, number: usize) -> Result<Run> {
+        let flow = &shared.query.flow;
+        let mut feeds = vec![];
+        for (position, leg) in flow.pipelines[number].legs.iter().enumerate() {
+            feeds.push((
+                position,
+                match leg.input {
+                    Input::Junction(_) => continue,
+                    Input::Source(id) => {
+                        Feed::Source(self.sources[id.as_u32() as usize].clone(), flow.plan[id].estimated_rows)
+                    }
+                    Input::State(state) => match self.filled.remove(&state) {
+                        Some(feed) => feed,
+                        None => self.table(state).map(|table| Feed::Rows(table.addresses(), Box::new(table)))?,
+                    },
+                },
+            ));
+        }
+        let probed =
+            shared.query.programs[number].1.probed.iter().map(|&(state, _)| self.table(StateId::from_u32(state)));
+        let sorts = flow.pipelines[number]
+            .sink()
+            .is_some_and(|sink| matches!(&flow.states[sink], State::Buffer(buffer) if !buffer.order.is_empty()));
+        Ok(Run::new(
+            shared.clone(),
+            number,
+            feeds,
+            probed.collect::<Result<_>>()?,
+            if sorts { "a sort" } else { "a result" },
+        ))
+    }
+
     /// Fills every state but the last.
-    fn start(&self) -> Result<Output> {
-        let flow = &self.query.flow;
+    fn start(&mut self) -> Result<Output> {
+        let (query, control, profile) = (self.query.clone(), self.control.clone(), self.profile());
+        let shared = Shared { team: query.engine.team(query.options.threads)?, query, control, profile };
+        let flow = &shared.query.flow;
         if self.sources.len() != flow.plan.source_count() {
             return Err(Error::internal(format!(
                 "{} sources are bound to {} scans",
@@ -48,26 +104,24 @@ impl Execution {
                 flow.plan.source_count()
             )));
         }
-        let team = self.query.engine.team(self.query.options.threads)?;
-        let mut filled: HashMap<StateId, Feed> = HashMap::new();
         for (number, pipeline) in flow.pipelines.iter().enumerate() {
-            let feed = match pipeline.input {
-                Input::Source(id) => {
-                    Feed::Source(self.sources[id.as_u32() as usize].clone(), flow.plan[id].estimated_rows)
-                }
-                Input::State(state) => {
-                    filled.remove(&state).ok_or_else(|| Error::internal(format!("{state} is empty")))?
-                }
+            let run = self.prepare(&shared, number)?;
+            let Some(sink) = pipeline.sink() else {
+                run.fill(|_, _| Ok(((), 0)))?;
+                continue;
             };
-            let run =
-                Run::new(self.query.clone(), number, feed, team.clone(), self.control.clone(), self.profile.clone());
-            let sink = pipeline.sink().ok_or_else(|| Error::internal("a pipeline has no sink"))?;
-            let state = match &flow.states[sink] {
-                State::Groups(_) => Feed::Groups(run.into_groups()?),
-                State::Buffer(buffer) if sink == flow.result.0 => return run.into_output(buffer),
-                State::Buffer(buffer) => Feed::Batches(run.into_output(buffer)?.collect::<Result<VecDeque<_>>>()?),
-            };
-            filled.insert(sink, state);
+            match &flow.states[sink] {
+                State::Buffer(buffer) if sink == flow.result.0 => return Output::new(run, buffer),
+                State::Buffer(buffer) => {
+                    let (batches, memory) = Output::new(run, buffer)?.collect()?;
+                    self.filled.insert(sink, Feed::Batches(batches, memory));
+                }
+                State::Groups(_) => {
+                    let mut groups = run.into_groups()?;
+                    self.filled.insert(sink, Feed::Rows(std::mem::take(&mut groups.runs), Box::new(groups)));
+                }
+                State::Table(_) => _ = self.tables.insert(sink, Arc::new(run.into_table()?)),
+            }
         }
         Err(Error::internal("no pipeline fills the result"))
     }
@@ -77,7 +131,7 @@ impl Execution {
             self.progress = Progress::Streaming(Box::new(self.start()?));
         }
         let Progress::Streaming(output) = &mut self.progress else { return Ok(None) };
-        let Some(batch) = output.next().transpose()? else { return Ok(None) };
+        let Some(batch) = output.next(false)? else { return Ok(None) };
         let columns = self.query.flow.result.1.iter().map(|&position| batch.column(position).clone()).collect();
         let options = RecordBatchOptions::new().with_row_count(Some(batch.num_rows()));
         Ok(Some(RecordBatch::try_new_with_options(self.query.schema(), columns, &options)?))
@@ -91,6 +145,7 @@ impl Iterator for Execution {
         let next = self.advance().transpose();
         if !matches!(next, Some(Ok(_))) {
             self.progress = Progress::Ended;
+            (self.filled, self.tables) = Default::default();
         }
         next
     }

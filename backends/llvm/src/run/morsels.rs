@@ -3,28 +3,31 @@
 //! Each worker reads a partition of its own, and so decodes what it then processes. When that one is empty it
 //! shares another's.
 
-use std::collections::VecDeque;
+use std::any::Any;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 use arrow::array::RecordBatch;
 use parking_lot::Mutex;
-use tenrel_kernels::{GroupRows, Morsel};
-use tenrel_plan::{Batches, Result, Source};
+use tenrel_kernels::Morsel;
+use tenrel_plan::{Batches, Reservation, Result, Source};
+
+type Owner = Box<dyn Any + Send + Sync>;
 
 pub(super) enum Feed {
     /// With an estimate of its rows.
     Source(Arc<dyn Source>, Option<usize>),
-    Batches(VecDeque<RecordBatch>),
-    Groups(GroupRows),
+    Batches(Vec<RecordBatch>, Reservation),
+    /// The addresses of rows of state, in some runs, and what keeps them alive.
+    Rows(Vec<Vec<usize>>, Owner),
 }
 
 impl Feed {
     pub fn estimated_rows(&self) -> Option<usize> {
         match self {
             Self::Source(_, rows) => *rows,
-            Self::Batches(batches) => Some(batches.iter().map(RecordBatch::num_rows).sum()),
-            Self::Groups(groups) => Some(groups.runs.iter().map(Vec::len).sum()),
+            Self::Batches(batches, _) => Some(batches.iter().map(RecordBatch::num_rows).sum()),
+            Self::Rows(runs, _) => Some(runs.iter().map(Vec::len).sum()),
         }
     }
 }
@@ -41,37 +44,49 @@ struct Partition {
     ended: bool,
 }
 
+#[derive(Default)]
 pub(super) struct Morsels {
     source: Option<Arc<dyn Source>>,
     partitions: Vec<Mutex<Partition>>,
-    groups: Option<GroupRows>,
-    next_of_groups: AtomicUsize,
+    runs: Vec<Vec<usize>>,
+    /// How many morsels the runs make, up to and with each.
+    run_ends: Vec<usize>,
+    next_of_runs: AtomicUsize,
     longest: usize,
+    _owner: Option<Owner>,
 }
 
 impl Morsels {
     pub fn new(feed: Feed, longest: usize) -> Self {
-        let mut morsels =
-            Self { source: None, partitions: vec![], groups: None, next_of_groups: AtomicUsize::new(0), longest };
+        let none = Self { longest, ..Self::default() };
         match feed {
-            Feed::Source(source, _) => {
-                morsels.partitions.resize_with(source.partitions(), Mutex::default);
-                morsels.source = Some(source);
+            Feed::Source(source, _) => Self {
+                partitions: (0..source.partitions()).map(|_| Mutex::default()).collect(),
+                source: Some(source),
+                ..none
+            },
+            Feed::Batches(batches, memory) => {
+                let partition =
+                    Partition { batches: Some(Box::new(batches.into_iter().map(Ok))), ..Partition::default() };
+                Self { partitions: vec![Mutex::new(partition)], _owner: Some(Box::new(memory)), ..none }
             }
-            Feed::Batches(batches) => {
-                let batches: Batches = Box::new(batches.into_iter().map(Ok));
-                morsels.partitions.push(Mutex::new(Partition { batches: Some(batches), ..Partition::default() }));
+            Feed::Rows(runs, owner) => {
+                let run_ends = runs.iter().scan(0, |end, run| {
+                    *end += run.len().div_ceil(longest);
+                    Some(*end)
+                });
+                Self { run_ends: run_ends.collect(), runs, _owner: Some(owner), ..none }
             }
-            Feed::Groups(groups) => morsels.groups = Some(groups),
         }
-        morsels
     }
 
     pub fn next(&self, member: usize) -> Result<Option<(Place, Morsel<'_>)>> {
-        if let Some(groups) = &self.groups {
-            let number = self.next_of_groups.fetch_add(1, Relaxed);
-            let mut all = groups.runs.iter().flat_map(|run| run.chunks(self.longest));
-            return Ok(all.nth(number).map(|rows| ((0, number), Morsel::Rows(rows))));
+        if !self.runs.is_empty() {
+            let number = self.next_of_runs.fetch_add(1, Relaxed);
+            let run = self.run_ends.partition_point(|&end| end <= number);
+            let rows =
+                self.runs.get(run).and_then(|rows| rows.chunks(self.longest).nth_back(self.run_ends[run] - 1 - number));
+            return Ok(rows.map(|rows| ((0, number), Morsel::Rows(rows))));
         }
         let in_turn = || (0..self.partitions.len()).map(|step| (member + step) % self.partitions.len());
         let free = in_turn().filter_map(|number| Some((number, self.partitions[number].try_lock()?)));

@@ -32,8 +32,8 @@ fn check(rows: Vec<(i64, i64)>, partitions: usize) -> Result<()> {
     let (input, columns) = scan(&mut plan, &batches[0]);
     let [key, sum, max] = [DataType::Utf8View, DataType::Int64, DataType::Utf8View].map(|ty| plan.column("c", ty));
     let aggregates = vec![
-        (sum, Aggregate { function: AggregateFunction::Sum, argument: columns[1] }),
-        (max, Aggregate { function: AggregateFunction::Max, argument: columns[2] }),
+        (sum, Aggregate { function: AggregateFunction::Sum, argument: columns[1], distinct: false }),
+        (max, Aggregate { function: AggregateFunction::Max, argument: columns[2], distinct: false }),
     ];
     let root = plan.rel(Rel::Aggregate { input, keys: vec![(key, columns[0])], aggregates })?;
     plan.set_result(root, vec![key, sum, max]);

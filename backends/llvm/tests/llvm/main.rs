@@ -1,6 +1,7 @@
 //! Generated code against independent oracles, with no SQL in between.
 
 mod groups;
+mod joins;
 mod machines;
 mod math;
 mod programs;

@@ -27,7 +27,7 @@ pub fn batch(columns: impl IntoIterator<Item = ArrayRef>) -> RecordBatch {
 pub fn scan(plan: &mut Plan, batch: &RecordBatch) -> (RelId, Vec<ExprId>) {
     let columns =
         batch.schema().fields().iter().map(|f| SourceColumn::plain(f.name(), f.data_type().clone(), true)).collect();
-    let (scan, columns) = plan.scan(SourceInfo { name: "t".into(), columns, estimated_rows: None });
+    let (scan, columns) = plan.scan(SourceInfo { name: "t".into(), columns, estimated_rows: None, sample: None });
     (scan, columns.into_iter().map(|column| plan.read(column)).collect())
 }
 

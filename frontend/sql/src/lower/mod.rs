@@ -278,6 +278,6 @@ impl Scope<'_> {
             let condition = self.scalar(filter)?;
             argument = self.plan.when(condition, argument)?;
         }
-        Ok(Aggregate { function, argument })
+        Ok(Aggregate { function, argument, distinct: false })
     }
 }

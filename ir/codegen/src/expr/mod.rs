@@ -10,7 +10,7 @@ mod strings;
 mod whole;
 
 use tenrel_flow::Form;
-use tenrel_loops::Value;
+use tenrel_loops::{Unary, Value};
 use tenrel_plan::{Builtin, Expr, ExprId, Literal};
 
 pub(crate) use self::whole::{Checks, Whole};
@@ -67,6 +67,9 @@ impl Row<'_> {
             &Expr::Cast(from) => self.cast(expr, from, active),
             Expr::Builtin(builtin @ (Builtin::Negate | Builtin::Abs), operands) => {
                 self.sign(expr, *builtin, operands[0], active)
+            }
+            Expr::Builtin(Builtin::Sqrt, operands) => {
+                self.eval_where(operands[0], active).map(|x| e.unary(Unary::Sqrt, x))
             }
             Expr::Builtin(Builtin::DatePart(part), operands) => {
                 let range = self.facts(operands[0]).range;

@@ -4,10 +4,10 @@ use std::sync::Arc;
 
 use arrow::array::StringViewArray;
 use itertools::Itertools;
+use tenrel_kernels::Pinned;
 use tenrel_kernels::text::{self, INLINE_BYTES, Text};
-use tenrel_kernels::{Pattern, Pinned};
 use tenrel_loops::{Scalar, Value};
-use tenrel_plan::{Builtin, Comparison, Expr, ExprId, Literal};
+use tenrel_plan::{Builtin, Comparison, Expr, ExprId, Literal, Pattern};
 
 use crate::datum::Datum;
 use crate::emitter::Emitter;

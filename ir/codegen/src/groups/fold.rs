@@ -6,6 +6,7 @@ use tenrel_plan::{ErrorKind, Range};
 
 use crate::datum::{Datum, Slot};
 use crate::emitter::Emitter;
+use crate::input::Position;
 
 pub(super) struct Accumulator<'a> {
     pub e: &'a Emitter<'a>,
@@ -18,6 +19,34 @@ pub(super) struct Accumulator<'a> {
 pub(super) struct LaneAccumulator {
     value: Var,
     valid: Var,
+}
+
+/// Takes one value into each accumulator of `row`. A string that is `borrowed` from the morsel is copied.
+pub(super) fn fold_all(accumulators: &[Accumulator], row: Value, values: &[Datum], borrowed: bool) {
+    for (at, accumulator) in accumulators.iter().enumerate() {
+        match accumulator.fold {
+            Fold::Weight => fold_moments(
+                accumulator.e,
+                row,
+                [0, 1, 2].map(|part| (accumulators[at + part].slot, values[at + part])),
+            ),
+            Fold::Mean | Fold::Squares => {}
+            _ => accumulator.fold(row, values[at], borrowed),
+        }
+    }
+}
+
+/// The update of Chan, Golub and LeVeque for two sets of values, of which one may be a single value.
+fn fold_moments(e: &Emitter, row: Value, parts: [(Slot, Datum); 3]) {
+    let [weight, mean, squares] = parts.map(|(slot, _)| slot.load(e, row).value);
+    let [new_weight, new_mean, new_squares] = parts.map(|(_, new)| new.value);
+    e.if_then(e.and(parts[1].1.valid, e.gt(new_weight, 0.0)), || {
+        let (total, distance) = (e.add(weight, new_weight), e.sub(new_mean, mean));
+        let step = e.mul(distance, e.div(new_weight, total));
+        let updated =
+            [total, e.add(mean, step), e.add(e.add(squares, new_squares), e.mul(e.mul(step, weight), distance))];
+        parts.iter().zip(updated).for_each(|((slot, _), value)| slot.store(e, row, Datum::new(value, e.bool(true))));
+    });
 }
 
 impl Accumulator<'_> {
@@ -42,8 +71,7 @@ impl Accumulator<'_> {
         current.map(|total| e.add(total, term))
     }
 
-    /// Takes `new` into `row`. A string that is `borrowed` from the morsel is copied.
-    pub fn fold(&self, row: Value, new: Datum, borrowed: bool) {
+    fn fold(&self, row: Value, new: Datum, borrowed: bool) {
         let (e, current) = (self.e, self.slot.load(self.e, row));
         if new.tail.is_some() && borrowed {
             e.if_then(self.improves(current, new), || self.slot.store(e, row, e.keep(new, Some(current))));
@@ -79,6 +107,6 @@ impl Accumulator<'_> {
         let slot = Slot { scalar: ty.scalar, value: 0, tail: None, valid: Some(values_bytes) };
         let spilled = e.stack_slot(values_bytes + ty.lanes);
         slot.store(e, spilled, totals);
-        e.times(ty.lanes, |lane| self.fold(row, slot.load_item(e, spilled, lane), false));
+        e.times(ty.lanes, |lane| self.fold(row, slot.load_at(e, spilled, Position::Listed(lane)), false));
     }
 }

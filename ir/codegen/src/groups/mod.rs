@@ -11,41 +11,34 @@ mod hash;
 use std::mem::offset_of;
 
 use itertools::{Itertools, izip};
-use tenrel_flow::{Facts, Fold, GroupIndex, Groups, State, Update};
+use tenrel_flow::{Facts, Fold, GroupIndex, Groups, State, StateId, Update};
 use tenrel_kernels::{GroupLayout, Header, worker};
 use tenrel_loops::{Scalar, Value};
 
-use self::fold::{Accumulator, LaneAccumulator};
+use self::fold::{Accumulator, LaneAccumulator, fold_all};
 use crate::MERGE;
-use crate::datum::{Datum, Slot};
+use crate::datum::{Datum, RowLayout, Slot};
 use crate::emitter::{Context, Emitter};
 use crate::row::Row;
 
-pub(crate) struct RowLayout {
-    /// Of the keys, and then of the accumulators.
-    pub slots: Vec<Slot>,
-    keys: usize,
-    words: usize,
+/// The rows of some groups.
+struct Rows<'a> {
+    groups: &'a Groups,
+    layout: RowLayout,
 }
 
-impl RowLayout {
-    pub fn new(cx: &Context, groups: &Groups) -> Self {
-        let mut end = size_of::<u64>();
-        let mut place = |bytes: usize| {
-            end = end.next_multiple_of(bytes.min(8)) + bytes;
-            end - bytes
-        };
-        let columns = groups.keys.iter().chain(groups.accumulators.iter().map(|(_, column)| column));
-        let slots = columns.map(|&column| Slot::new(cx.facts(column), &mut place)).collect();
-        Self { slots, keys: groups.keys.len(), words: end.div_ceil(8) }
+impl<'a> Rows<'a> {
+    fn new(cx: &Context<'a>, state: StateId) -> Self {
+        let State::Groups(groups) = &cx.flow.states[state] else { unreachable!("only groups are updated") };
+        Self { groups, layout: RowLayout::new(cx, state) }
     }
 
     fn key_slots(&self) -> &[Slot] {
-        &self.slots[..self.keys]
+        &self.layout.slots[..self.groups.keys.len()]
     }
 
-    fn accumulators<'a>(&self, e: &'a Emitter, groups: &Groups) -> Vec<Accumulator<'a>> {
-        let pairs = groups.accumulators.iter().zip(&self.slots[self.keys..]);
+    fn accumulators(&self, e: &'a Emitter) -> Vec<Accumulator<'a>> {
+        let pairs = self.groups.accumulators.iter().zip(&self.layout.slots[self.groups.keys.len()..]);
         pairs.map(|(&(fold, column), &slot)| Accumulator { e, fold, slot, facts: e.cx.facts(column) }).collect()
     }
 
@@ -65,8 +58,7 @@ impl RowLayout {
 pub(crate) struct Updater<'a> {
     e: &'a Emitter<'a>,
     update: &'a Update,
-    groups: &'a Groups,
-    layout: RowLayout,
+    rows: Rows<'a>,
     accumulators: Vec<Accumulator<'a>>,
     /// In a vectorized stage, each lane accumulates by itself until the loop ends.
     in_lanes: Option<Vec<LaneAccumulator>>,
@@ -74,8 +66,8 @@ pub(crate) struct Updater<'a> {
 
 impl<'a> Updater<'a> {
     pub fn new(e: &'a Emitter, update: &'a Update, lanes: usize) -> Self {
-        let State::Groups(groups) = &e.cx.flow.states[update.state] else { unreachable!("only groups are updated") };
-        let layout = RowLayout::new(e.cx, groups);
+        let rows = Rows::new(e.cx, update.state);
+        let Rows { groups, layout } = &rows;
         let array_rows = match groups.index {
             GroupIndex::Single => Some(1),
             GroupIndex::Array(rows) => Some(rows),
@@ -83,10 +75,10 @@ impl<'a> Updater<'a> {
         };
         let always_one = groups.index == GroupIndex::Single;
         e.cx.layout.borrow_mut().groups = Some(GroupLayout { row_words: layout.words, array_rows, always_one });
-        let accumulators = layout.accumulators(e, groups);
+        let accumulators = rows.accumulators(e);
         let in_lanes =
             (lanes > 1).then(|| accumulators.iter().map(|accumulator| accumulator.in_lanes(lanes)).collect());
-        Self { e, update, groups, layout, accumulators, in_lanes }
+        Self { e, update, rows, accumulators, in_lanes }
     }
 
     fn array(&self) -> Value {
@@ -107,15 +99,12 @@ impl<'a> Updater<'a> {
             }
             return;
         }
-        let group = match self.groups.index {
+        let group = match self.rows.groups.index {
             GroupIndex::Single => self.array(),
             GroupIndex::Array(_) => self.find_in_array(&keys),
             GroupIndex::Hash => self.find_in_hash_table(&keys),
         };
-        self.accumulators
-            .iter()
-            .zip(arguments)
-            .for_each(|(accumulator, argument)| accumulator.fold(group, argument, true));
+        fold_all(&self.accumulators, group, &arguments, true);
     }
 
     pub fn finish(&self) {
@@ -126,17 +115,17 @@ impl<'a> Updater<'a> {
 
     fn find_in_array(&self, keys: &[Datum]) -> Value {
         let e = self.e;
-        let index = self.groups.keys.iter().zip(keys).fold(e.index(0), |index, (&column, key)| {
+        let index = self.rows.groups.keys.iter().zip(keys).fold(e.index(0), |index, (&column, key)| {
             let facts: &Facts = e.cx.facts(column);
             let base = facts.distinct_bound().expect("the keys of an array are few");
             let digit = e.select(key.valid, e.sub(e.convert(key.value, Scalar::I64), facts.range.min), base - 1);
             e.add(e.mul(index, base), digit)
         });
-        let row = e.item(self.array(), index, 8 * self.layout.words);
+        let row = e.item(self.array(), index, 8 * self.rows.layout.words);
         e.if_rarely(e.eq(e.load(Scalar::I64, row), 0), || {
             // This marks the row as used, and stands for its keys when a merge hashes it.
             e.store(row, e.add(index, 1));
-            self.layout.store_keys(e, row, keys);
+            self.rows.store_keys(e, row, keys);
         });
         row
     }
@@ -146,24 +135,27 @@ impl<'a> Updater<'a> {
         let hash = e.hash(keys);
         let insert = |slot| {
             let row = e.bitcast(e.kernel(worker::INSERT_GROUP, &[e.worker(), hash, slot]), Scalar::Ptr);
-            self.layout.store_keys(e, row, keys);
+            self.rows.store_keys(e, row, keys);
             row
         };
-        e.probe(hash, |row| self.layout.holds_keys(e, row, keys), insert)
+        e.probe(hash, |row| self.rows.holds_keys(e, row, keys), insert)
     }
 }
 
 /// Emits `merge(frame, rows)`. It folds each of the header's rows into the first with its keys, and moves
 /// those first rows to the front.
-pub(crate) fn generate_merge(cx: &Context, groups: &Groups) {
-    let layout = RowLayout::new(cx, groups);
+pub(crate) fn generate_merge(cx: &Context, state: StateId) {
+    let layout = Rows::new(cx, state);
     cx.function(MERGE, |e, count| {
         let (rows, kept) = (e.fixed(Scalar::Ptr, offset_of!(Header, rows)), e.var(e.index(0)));
         e.for_step(0, count, 1, |index, this_loop| {
             let row = e.load(Scalar::Ptr, e.item(rows, index, 8));
             let stored = e.load(Scalar::I64, row);
-            let hash =
-                if groups.index == GroupIndex::Hash { stored } else { e.hash(&[Datum::new(stored, e.bool(true))]) };
+            let hash = if layout.groups.index == GroupIndex::Hash {
+                stored
+            } else {
+                e.hash(&[Datum::new(stored, e.bool(true))])
+            };
             let keys = layout.key_slots().iter().map(|slot| slot.load(e, row)).collect_vec();
             let first = e.probe(
                 hash,
@@ -176,9 +168,9 @@ pub(crate) fn generate_merge(cx: &Context, groups: &Groups) {
                     row
                 },
             );
-            for accumulator in layout.accumulators(e, groups) {
-                accumulator.fold(first, accumulator.slot.load(e, row), false);
-            }
+            let accumulators = layout.accumulators(e);
+            let partials = accumulators.iter().map(|accumulator| accumulator.slot.load(e, row)).collect_vec();
+            fold_all(&accumulators, first, &partials, false);
         });
         e.store(e.at(offset_of!(Header, merged)), e.get(kept));
     });

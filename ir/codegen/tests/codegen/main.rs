@@ -8,11 +8,13 @@ use tenrel_flow::{Flow, Options};
 use tenrel_plan::{Result, rewrite};
 
 #[test]
-fn first_pipelines() -> Result<()> {
+fn longest_pipelines() -> Result<()> {
     for (name, mut plan) in samples::all()? {
         rewrite::optimize(&mut plan, |_| true)?;
         let flow = Flow::new(plan, Options::default())?;
-        let (module, layout) = generate(&flow, &flow.pipelines[0], Vectors { bits: 256, registers: 16 })?;
+        let longest =
+            flow.pipelines.iter().max_by_key(|pipeline| pipeline.steps().count()).expect("there is a pipeline");
+        let (module, layout) = generate(&flow, longest, Vectors { bits: 256, registers: 16 })?;
         assert_eq!(layout.faults, [], "the ranges of {name} prove every check away");
         insta::assert_snapshot!(name, module);
     }

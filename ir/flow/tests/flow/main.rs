@@ -26,14 +26,14 @@ fn fused_pipelines() -> Result<()> {
 
 #[test]
 fn one_row_and_one_operator_at_a_time() -> Result<()> {
-    insta::assert_snapshot!(scoring(Options { fuse: false, vectorize: false })?);
+    insta::assert_snapshot!(scoring(Options { fuse: false, vectorize: false, sieve: false })?);
     Ok(())
 }
 
 #[test]
 fn the_verifier_finds_a_column_missing_from_a_tile() -> Result<()> {
     let mut flow = scoring(Options::default())?;
-    let Exit::Pack { keeps_position, .. } = &mut flow.pipelines[0].stages[0].exit else {
+    let Exit::Pack { keeps_position, .. } = &mut flow.pipelines[0].legs[0].stages[0].exit else {
         panic!("the first stage packs")
     };
     *keeps_position = false;

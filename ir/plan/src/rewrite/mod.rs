@@ -1,5 +1,6 @@
 //! Named rewrites of a plan. `EXPLAIN` lists those that fired, and each can be turned off.
 
+mod joins;
 mod late_map;
 mod tensor_fusion;
 
@@ -14,6 +15,8 @@ pub struct Rewrite {
 /// In the order in which they run.
 pub const REWRITES: &[Rewrite] = &[
     Rewrite { name: "compose_tensors", apply: tensor_fusion::compose },
+    Rewrite { name: "simplify_outer_joins", apply: joins::simplify_outer },
+    Rewrite { name: "order_joins", apply: joins::order },
     Rewrite { name: "score_after_limit", apply: late_map::score_after_limit },
 ];
 

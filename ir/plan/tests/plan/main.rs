@@ -28,7 +28,7 @@ fn a_disabled_rewrite_changes_nothing() -> Result<()> {
 
 fn scan(plan: &mut Plan, data_type: DataType) -> (RelId, ColumnId) {
     let columns = vec![SourceColumn::plain("x", data_type, true)];
-    let (scan, columns) = plan.scan(SourceInfo { name: "t".into(), columns, estimated_rows: None });
+    let (scan, columns) = plan.scan(SourceInfo { name: "t".into(), columns, estimated_rows: None, sample: None });
     (scan, columns[0])
 }
 

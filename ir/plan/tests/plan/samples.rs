@@ -6,7 +6,7 @@ use tenrel_plan::tensor::{Binary, Data, Element, Function, Graph, Output, Parame
 use tenrel_plan::*;
 
 pub fn all() -> Result<Vec<(&'static str, Plan)>> {
-    Ok(vec![("scoring", scoring()?), ("dot", dot()?), ("top", top()?)])
+    Ok(vec![("scoring", scoring()?), ("dot", dot()?), ("top", top()?), ("joins", joins()?)])
 }
 
 /// `trips(carrier, distance, temp, name)`, with the first two encoded as a stored table has them.
@@ -22,7 +22,8 @@ fn trips(plan: &mut Plan) -> (RelId, [ExprId; 4]) {
         SourceColumn::plain("temp", DataType::Float64, true),
         SourceColumn::plain("name", DataType::Utf8View, true),
     ];
-    let (scan, columns) = plan.scan(SourceInfo { name: "trips".into(), columns, estimated_rows: Some(1000) });
+    let (scan, columns) =
+        plan.scan(SourceInfo { name: "trips".into(), columns, estimated_rows: Some(1000), sample: None });
     (scan, [0, 1, 2, 3].map(|position| plan.read(columns[position])))
 }
 
@@ -64,7 +65,11 @@ fn scoring() -> Result<Plan> {
     let (scan, [carrier, distance, temp, _]) = trips(&mut plan);
     let input = long_trips(&mut plan, scan, distance)?;
     let score = first_of_layer(&mut plan, vec![distance, temp])?;
-    let average = Aggregate { function: AggregateFunction::Average, argument: plan.cast(score, DataType::Float64)? };
+    let average = Aggregate {
+        function: AggregateFunction::Average,
+        argument: plan.cast(score, DataType::Float64)?,
+        distinct: false,
+    };
     let (key, mean) = (plan.column_for("carrier", carrier), plan.column("mean", DataType::Float64));
     let root = plan.rel(Rel::Aggregate { input, keys: vec![(key, carrier)], aggregates: vec![(mean, average)] })?;
     plan.set_result(root, vec![key, mean]);
@@ -82,7 +87,7 @@ fn dot() -> Result<Plan> {
     })?;
     let argument = plan.apply(&dot, vec![Argument::Scalars(vec![distance, temp])])?[0];
     let total = plan.column("total", DataType::Float64);
-    let aggregates = vec![(total, Aggregate { function: AggregateFunction::Sum, argument })];
+    let aggregates = vec![(total, Aggregate { function: AggregateFunction::Sum, argument, distinct: false })];
     let root = plan.rel(Rel::Aggregate { input, keys: vec![], aggregates })?;
     plan.set_result(root, vec![total]);
     Ok(plan)
@@ -106,5 +111,45 @@ fn top() -> Result<Plan> {
         plan.rel(Rel::Sort { input, keys: vec![SortKey { column: result[1], descending: true, nulls_first: true }] })?;
     let root = plan.rel(Rel::Limit { input, skip: 0, fetch: Some(3) })?;
     plan.set_result(root, result);
+    Ok(plan)
+}
+
+/// A table of `rows` whose columns are whole numbers from 1 to the given bounds.
+fn keyed<const N: usize>(plan: &mut Plan, name: &str, rows: usize, columns: [(&str, i128); N]) -> (RelId, [ExprId; N]) {
+    let column = |(name, max)| SourceColumn {
+        range: Some(Range { min: 1, max }),
+        ..SourceColumn::plain(name, DataType::Int64, false)
+    };
+    let info =
+        SourceInfo { name: name.into(), columns: columns.map(column).into(), estimated_rows: Some(rows), sample: None };
+    let (scan, columns) = plan.scan(info);
+    (scan, std::array::from_fn(|position| plan.read(columns[position])))
+}
+
+/// `SELECT count(DISTINCT plane) FROM planes CROSS JOIN airports LEFT JOIN flights ON plane = planes.id
+///  WHERE origin = airports.id AND zone = 7`
+fn joins() -> Result<Plan> {
+    let mut plan = Plan::default();
+    let (planes, [plane_id]) = keyed(&mut plan, "planes", 3000, [("id", 3000)]);
+    let (airports, [airport_id, zone]) = keyed(&mut plan, "airports", 1500, [("id", 1500), ("zone", 24)]);
+    let (flights, [plane, origin]) = keyed(&mut plan, "flights", 300_000, [("plane", 3000), ("origin", 1500)]);
+    let seven = plan.literal(Literal::Int(7), DataType::Int64)?;
+    let [flown, leaves, in_zone] = [(plane, plane_id), (origin, airport_id), (zone, seven)]
+        .map(|(a, b)| plan.condition(Expr::Compare(Comparison::Equal, a, b)));
+    let (always, predicate) = (plan.conjunction(&[])?, plan.conjunction(&[leaves?, in_zone?])?);
+    let left = plan.rel(Rel::Join {
+        kind: JoinKind::Inner,
+        left: planes,
+        right: airports,
+        condition: always,
+        build: Side::Right,
+    })?;
+    let input =
+        plan.rel(Rel::Join { kind: JoinKind::Left, left, right: flights, condition: flown?, build: Side::Right })?;
+    let input = plan.rel(Rel::Filter { input, predicate })?;
+    let count = plan.column("count", DataType::Int64);
+    let aggregates = vec![(count, Aggregate { function: AggregateFunction::Count, argument: plane, distinct: true })];
+    let root = plan.rel(Rel::Aggregate { input, keys: vec![], aggregates })?;
+    plan.set_result(root, vec![count]);
     Ok(plan)
 }

@@ -1,29 +1,39 @@
-//! Bringing the groups of all workers together.
+//! Bringing the shares of all workers together into one state.
 
 use std::mem::offset_of;
 
 use parking_lot::Mutex;
-use tenrel_plan::{Control, Result};
+use tenrel_plan::{Error, Reservation, Result};
 
 use super::{Entry, Worker};
 use crate::groups::PARTITIONS;
-use crate::{GroupRows, Header, Team};
+use crate::{GroupRows, Header, JoinTable, Team};
 
 /// Fewer rows than this are merged on one thread.
 const PARALLEL_ROWS: usize = 1 << 13;
 
 impl Worker {
+    /// There is at least one worker.
+    pub fn link_table(workers: Vec<Worker>, team: &Team) -> Result<JoinTable> {
+        let layout = workers[0].layout.table.ok_or_else(|| Error::internal("the pipeline has no table"))?;
+        let (control, mut chunks, mut kept) = (workers[0].control.clone(), vec![], vec![]);
+        for mut worker in workers {
+            if let Some(last) = worker.chunks.last_mut() {
+                last.end = worker.frame.cells(offset_of!(Header, cursor), 1)[0];
+            }
+            chunks.extend(worker.chunks);
+            kept.push(worker.kept);
+        }
+        JoinTable::link(layout, chunks, kept, Reservation::new(&control, "a join"), team, &control)
+    }
+
     /// Merges the rows with equal keys, in place.
     ///
     /// # Safety
     /// The workers, of which there is at least one, must share a layout, and `merge` must have been generated with it.
-    pub unsafe fn merge_groups(
-        mut workers: Vec<Worker>,
-        merge: Entry,
-        team: &Team,
-        control: &Control,
-    ) -> Result<GroupRows> {
+    pub unsafe fn merge_groups(mut workers: Vec<Worker>, merge: Entry, team: &Team) -> Result<GroupRows> {
         let tables: Vec<_> = workers.iter_mut().filter_map(|worker| worker.groups.take()).collect();
+        let control = workers[0].control.clone();
         let is_distinct = matches!(&tables[..], [only] if !only.has_duplicates);
         let parts =
             if tables.iter().map(|table| table.row_bound()).sum::<usize>() < PARALLEL_ROWS { 1 } else { PARTITIONS };
@@ -44,6 +54,6 @@ impl Worker {
             }
             Ok(rows)
         })?;
-        Ok(GroupRows { runs, _tables: tables })
+        Ok(GroupRows { runs, _memory: (tables, workers.into_iter().map(|worker| worker.into_inner().kept).collect()) })
     }
 }

@@ -1,0 +1,67 @@
+//! What a row of a pipeline costs, and what follows from that: the length of a morsel, and the tier to start in.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use tenrel_flow::{MORSEL_BITS, State, Step, work};
+use tenrel_kernels::{JoinTable, MAX_LANES};
+
+use super::Shared;
+use crate::engine::QUICK_TIER;
+use crate::native::Tier;
+
+/// The operations in one morsel: some milliseconds, so that threads share evenly and cancelling is prompt.
+const MORSEL_WORK: usize = 1 << 27;
+/// What a row costs without a model, in a model's operations.
+const ROW_WORK: usize = 128;
+/// Morsels that become batches are kept short enough for the cache.
+const BATCH_ROWS: usize = 1 << 14;
+/// A short input is still cut into a few morsels for each thread, if they have this many rows.
+const FEWEST_SHARED_ROWS: usize = 1 << 12;
+/// A model is not given fewer rows than the largest block that it may take.
+const FEWEST_SCORED_ROWS: usize = 192;
+/// About what the quick tier loses on a thousand operations.
+const QUICK_LOSS: Duration = Duration::from_nanos(150);
+
+pub(super) struct Pace {
+    /// The rows that joins make of one.
+    fan_out: usize,
+    row_work: usize,
+    fewest_rows: usize,
+    makes_batches: bool,
+    threads: usize,
+    allows_quick: bool,
+}
+
+impl Pace {
+    pub fn new(shared: &Shared, number: usize, tables: &[Arc<JoinTable>]) -> Self {
+        let (flow, layout) = (&shared.query.flow, &shared.query.programs[number].1);
+        let pipeline = &flow.pipelines[number];
+        let is_probed = |number: u32| {
+            pipeline.steps().any(|step| matches!(step, Step::Probe(probe) if probe.table.as_u32() == number))
+        };
+        let probed = layout.probed.iter().zip(tables).filter(|((number, _), _)| is_probed(*number));
+        let fan_out = probed.map(|(_, table)| table.chain_length()).fold(1, usize::saturating_mul);
+        let scores = pipeline.scores().map(|score| work(&flow.plan.tensors, &score.values()));
+        Self {
+            fan_out,
+            row_work: scores.fold(ROW_WORK, usize::saturating_add).saturating_mul(fan_out),
+            fewest_rows: (pipeline.tile_rows.min(FEWEST_SCORED_ROWS) / fan_out).max(1),
+            makes_batches: pipeline.sink().is_some_and(|state| matches!(flow.states[state], State::Buffer(_))),
+            threads: shared.team.size(),
+            allows_quick: shared.query.options.enables(QUICK_TIER),
+        }
+    }
+
+    pub fn morsel_rows(&self, input_rows: Option<usize>) -> usize {
+        let most = if self.makes_batches { BATCH_ROWS / self.fan_out } else { 1 << MORSEL_BITS };
+        let share = input_rows.map_or(most, |rows| (rows / (4 * self.threads)).max(FEWEST_SHARED_ROWS));
+        let rows = most.min(share).min(MORSEL_WORK / self.row_work).max(self.fewest_rows);
+        if rows < MAX_LANES { rows } else { rows - rows % MAX_LANES }
+    }
+
+    pub fn tier(&self, input_rows: usize, compile_time: Duration) -> Tier {
+        let loss = input_rows as f64 * self.row_work as f64 / 1e3 * QUICK_LOSS.as_secs_f64();
+        if self.allows_quick && loss < compile_time.as_secs_f64() { Tier::Quick } else { Tier::Optimized }
+    }
+}
