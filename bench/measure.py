@@ -1,12 +1,14 @@
 """Timing a job, and comparing answers."""
 
 import math
+import re
 import statistics
 import sys
 import time
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from decimal import Decimal
+from pathlib import Path
 
 from bench import page
 
@@ -26,13 +28,20 @@ def progress(message: str) -> None:
     print(f"==> {message}", file=sys.stderr, flush=True)
 
 
+def peak_bytes(process: int) -> int:
+    """The peak resident set so far. getrusage would include what the parent held when it forked."""
+    [kibibytes] = re.findall(r"VmHWM:\s*(\d+) kB", Path(f"/proc/{process}/status").read_text())
+    return int(kibibytes) * 1024
+
+
 def same(got: object, want: object, tolerance: float) -> bool:
     """Counts and text must be equal; other numbers may differ by the tolerance, relative or absolute."""
     if isinstance(got, int) and isinstance(want, int):
         return got == want
     if isinstance(got, int | float | Decimal) and isinstance(want, int | float | Decimal):
         return math.isclose(got, want, rel_tol=tolerance, abs_tol=tolerance)
-    return got == want
+    # Dates reach us as text from one system, and as objects from another.
+    return got == want or (got is not None and want is not None and str(got) == str(want))
 
 
 def check(name: str, got: Rows, want: Rows, tolerance: float) -> None:
@@ -55,10 +64,12 @@ class Timing:
         return statistics.median(self.warm)
 
 
-def measure(name: str, job: Job, tolerance: float, expected: Rows | None = None) -> Timing:
+def measure(
+    name: str, job: Job, tolerance: float, expected: Rows | None = None, enough: Sequence[tuple[int, int]] = ENOUGH
+) -> Timing:
     """A first run, then warm runs. Every answer must be the expected one or, without that, the first."""
     seconds: list[float] = []
-    while not any(len(seconds[1:]) >= count and sum(seconds[1:]) >= total for count, total in ENOUGH):
+    while not any(len(seconds[1:]) >= count and sum(seconds[1:]) >= total for count, total in enough):
         start = time.perf_counter()
         answer = job()
         seconds.append(time.perf_counter() - start)

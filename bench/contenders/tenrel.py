@@ -2,7 +2,6 @@
 
 import json
 import os
-import re
 import subprocess
 import tempfile
 from collections.abc import Iterator, Mapping
@@ -10,7 +9,7 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import IO
 
-from bench.measure import BenchError, Rows
+from bench.measure import BenchError, Rows, peak_bytes
 from bench.sql import quoted
 
 
@@ -40,10 +39,7 @@ class Shell:
         raise BenchError(f"Tenrel exited with status {status} at: {statement}\n{self.messages.read()}")
 
     def peak_bytes(self) -> int:
-        """The peak resident set so far. getrusage would include what this Python held when it forked."""
-        status = Path(f"/proc/{self.process.pid}/status").read_text()
-        [kibibytes] = re.findall(r"VmHWM:\s*(\d+) kB", status)
-        return int(kibibytes) * 1024
+        return peak_bytes(self.process.pid)
 
 
 @contextmanager
