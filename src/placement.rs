@@ -173,7 +173,7 @@ fn work(plan: &LogicalPlan) -> usize {
     let rows = match &inputs[..] {
         // The rows past a scan's limit are not read.
         [LogicalPlan::TableScan(scan)] if scan.fetch.is_some() && scan.filters.is_empty() => {
-            return work_of(plan, scan.fetch);
+            return work_of(plan, estimated_rows(inputs[0]).map_or(scan.fetch, |rows| scan.fetch.min(Some(rows))));
         }
         [input] => estimated_rows(input),
         _ => estimated_rows(plan),

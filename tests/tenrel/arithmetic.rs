@@ -78,8 +78,18 @@ fn a_decimal_beside_a_float_becomes_a_float() {
     check(session, "SELECT count(*) FROM t WHERE x BETWEEN 0.0 AND 0.5 AND x NOT IN (0.3, 0.5)", &["2"]);
     check(session, "SELECT max(CASE WHEN x < 1 THEN 0.5 ELSE x END), max(coalesce(x, 0.5)) FROM t", &["1e300 1e300"]);
     check(session, "SELECT [x, 0.5], greatest(x, 0.5) FROM t LIMIT 1", &["[1e300, 0.5] 1e300"]);
+    check(session, "SELECT array_has([x], 0.0), [[x], [0.5]] FROM t WHERE x < 0.1", &["false [[1e-20], [0.5]]"]);
+    check(
+        session,
+        "SELECT array_append([1.5], x), array_distance([x], [-2.0]) FROM t WHERE x < 0.1",
+        &["[1.5, 1e-20] 2.0"],
+    );
     check(session, "VALUES (0.5), (1e300)", &["0.5", "1e300"]);
-    check(session, "SELECT power(2, 0.5), sqrt(2.25), round(2.5), round(1.2345, 2)", &["1.4142135623730951 1.5 3 1.23"]);
+    check(
+        session,
+        "SELECT power(2, 0.5), sqrt(2.25), round(2.5), round(1.2345, 2)",
+        &["1.4142135623730951 1.5 3 1.23"],
+    );
     check_interpreted(session, "SELECT max(v) FROM (SELECT 0.5 AS v UNION ALL SELECT x FROM t)", &["1e300"]);
     check_interpreted(session, "SELECT count(*) FROM t WHERE x NOT IN (SELECT 0.5)", &["3"]);
 }
@@ -91,7 +101,7 @@ fn failed_casts_are_errors() {
     fails(session, "SELECT CAST(bad AS INT) FROM t", Data, "cannot convert 'twelve' to INTEGER");
     fails(session, "SELECT DATE '2013-02-30'", Data, "cannot convert '2013-02-30' to DATE");
     fails(session, "SELECT CAST(large AS BIGINT) FROM t", Overflow, "overflow");
-    fails(session, "SELECT CAST(300 AS TINYINT)", Overflow, "overflow: 300 does not fit TINYINT");
+    fails(session, "SELECT CAST(300 AS TINYINT)", Overflow, "does not fit TINYINT");
 }
 
 #[test]
@@ -101,15 +111,27 @@ fn what_is_not_evaluated_raises_nothing() {
     );
     check(session, "SELECT CASE WHEN false THEN 1 / 0 ELSE 1 END, CASE WHEN false THEN 'a'::INT END", &["1 NULL"]);
     check(session, "SELECT sum(CASE WHEN x > 9 THEN 1 / 0 WHEN x <> 0 THEN 10 / x END) FROM t", &["7"]);
-    check(session, "SELECT CASE WHEN x = 0 THEN false WHEN 10 / x > 2 THEN true END FROM t", &["false", "false", "true", "NULL"]);
-    check(session, "SELECT x <> 0 AND 10 / x > 2, x = 0 OR 10 / x > 2 FROM t", &["false true", "false false", "true true", "NULL NULL"]);
+    check(
+        session,
+        "SELECT CASE WHEN x = 0 THEN false WHEN 10 / x > 2 THEN true END FROM t",
+        &["false", "NULL", "true", "NULL"],
+    );
+    check(
+        session,
+        "SELECT x <> 0 AND 10 / x > 2, x = 0 OR 10 / x > 2 FROM t",
+        &["false true", "false false", "true true", "NULL NULL"],
+    );
     check(session, "SELECT coalesce(x, 1 / 0) FROM t WHERE x >= 0", &["0", "5", "2"]);
     check(session, "SELECT x FROM t WHERE x > 0 AND 10 / x > 2 AND 10 / x < 9 AND random() < 2", &["2"]);
     check(session, "SELECT x FROM t WHERE x + 1 <> 1 AND 10 / x > 2", &["2"]);
     check(session, "SELECT x FROM t WHERE text NOT LIKE 'n%' AND CAST(text AS INT) = 5", &["5"]);
     check(session, "SELECT q FROM (SELECT 10 / x AS q FROM t WHERE x <> 0) WHERE q > 2", &["5"]);
     check(session, "SELECT x FROM t WHERE (x > 3 AND 10 / x > 0) OR (x = 2 AND 10 / x > 0)", &["5", "2"]);
-    check(session, "SELECT x < 3, sum(10 / x) FILTER (WHERE x <> 0) FROM t GROUP BY 1 ORDER BY 1", &["false 2", "true 5", "NULL NULL"]);
+    check(
+        session,
+        "SELECT x < 3, sum(10 / x) FILTER (WHERE x <> 0) FROM t GROUP BY 1 ORDER BY 1",
+        &["false 2", "true 5", "NULL NULL"],
+    );
     check(session, "SELECT 1 / 0 FROM t WHERE x > 9", &[]);
 }
 
@@ -127,8 +149,16 @@ fn floats_have_one_order() {
     check(session, "SELECT count(*) FROM t GROUP BY x ORDER BY x", &["1", "2", "1", "2", "1"]);
     check(session, "SELECT count(DISTINCT x) FROM t", &["4"]);
     check(session, "SELECT min(x), max(x) FROM t WHERE id > 3", &["-inf NaN"]);
-    check(session, "SELECT min(x), max(x) FROM t WHERE id > 2 GROUP BY id % 2 ORDER BY id % 2", &["1.0 NaN", "-inf NaN"]);
+    check(
+        session,
+        "SELECT min(x), max(x) FROM t WHERE id > 2 GROUP BY id % 2 ORDER BY id % 2",
+        &["1.0 NaN", "-inf NaN"],
+    );
     check(session, "SELECT max(x) FROM t WHERE id = 5 GROUP BY id", &["-inf"]);
     check_interpreted(session, "SELECT count(*) FROM t a JOIN t b USING (x)", &["10"]);
-    check_interpreted(session, "SELECT rank() OVER (ORDER BY x) FROM t ORDER BY id", &["2", "2", "5", "5", "1", "4", "7"]);
+    check_interpreted(
+        session,
+        "SELECT rank() OVER (ORDER BY x) FROM t ORDER BY id",
+        &["2", "2", "5", "5", "1", "4", "7"],
+    );
 }

@@ -198,13 +198,12 @@ impl RegionExec {
 
     pub(crate) fn describe(&self, measured: bool) -> String {
         let query = &self.compiled.query;
-        let mut details = query.outline().trim_end().to_string();
+        let profile = self.compiled.profile.lock().clone().filter(|_| measured);
+        let mut details = profile.map_or_else(|| query.outline(), |profile| profile.to_string()).trim_end().to_string();
         if !query.rewrites().is_empty() {
             let _ = write!(details, "\nrewrites: {}", query.rewrites().join(", "));
         }
-        if let Some(profile) = self.compiled.profile.lock().as_ref().filter(|_| measured) {
-            let _ = write!(details, "\n{profile}");
-        }
+
         details.lines().fold("compiled region".into(), |text, line| text + "\n| " + line)
     }
 }

@@ -99,6 +99,12 @@ impl ExecutionPlan for WatchExec {
     }
 }
 
+/// A scan may also compute expressions, whose errors are not the fault of its files.
 fn name_files(error: DataFusionError, files: &str, run: &Run) -> DataFusionError {
-    raise(Error::new(ErrorKind::File, format!("cannot read {files}: {}", run.translate(&error))))
+    match run.translate(&error) {
+        Error { kind: ErrorKind::File, message, .. } => {
+            raise(Error::new(ErrorKind::File, format!("cannot read {files}: {message}")))
+        }
+        _ => error,
+    }
 }

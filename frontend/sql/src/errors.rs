@@ -51,7 +51,10 @@ pub(crate) fn tidy(message: &str) -> String {
         "Parquet error: ",
         "Parser error: ",
     ];
-    let line = message.lines().next().unwrap_or_default();
+    let line = match (message.lines().next().unwrap_or_default(), message.lines().skip(1).last()) {
+        (first, Some(cause)) if first.ends_with(':') => &format!("{first} {}", cause.trim_start_matches("error: ")),
+        (first, _) => first,
+    };
     let line = line.split(" You might need to add").next().unwrap_or(line);
     let line = PREFIXES.iter().fold(line.to_string(), |line, prefix| line.replace(prefix, ""));
     let mut line = line.trim().trim_end_matches('.').to_string();
@@ -95,6 +98,9 @@ fn translate_arrow(error: &ArrowError) -> Error {
     match error {
         ArrowError::DivideByZero => division_by_zero(),
         ArrowError::ArithmeticOverflow(message) => overflow(message),
+        ArrowError::ParseError(message) if message.starts_with("Error while parsing value") => {
+            Error::new(ErrorKind::File, tidy(&respell_types(message.split(" Row data:").next().unwrap_or(message))))
+        }
         ArrowError::CastError(message) if message.starts_with("Can't cast value") => overflow(message),
         ArrowError::CastError(message)
         | ArrowError::ParseError(message)
@@ -102,6 +108,11 @@ fn translate_arrow(error: &ArrowError) -> Error {
         | ArrowError::InvalidArgumentError(message) => translate_execution(message),
         ArrowError::NotYetImplemented(message) => translate_unsupported(message),
         ArrowError::OffsetOverflowError(_) => Error::new(ErrorKind::Limit, "a batch passes the limit of 2^31 elements"),
+        ArrowError::CsvError(message)
+        | ArrowError::JsonError(message)
+        | ArrowError::IpcError(message)
+        | ArrowError::ParquetError(message)
+        | ArrowError::IoError(message, _) => Error::new(ErrorKind::File, tidy(message)),
         other => Error::new(ErrorKind::Data, tidy(&other.to_string())),
     }
 }

@@ -20,7 +20,7 @@ use tenrel_plan::{Argument, Error, Result};
 use crate::errors::{Misuse, raise};
 use crate::semantics::{as_call, convert};
 use crate::sql_type;
-use crate::types::{decoded, is_list};
+use crate::types::{decoded, is_list, unwrap_lists};
 
 #[derive(Debug)]
 pub(crate) struct Model {
@@ -46,17 +46,6 @@ impl Hash for Model {
 
 fn is_number(data_type: &DataType) -> bool {
     decoded(data_type).is_numeric() || matches!(data_type, DataType::Boolean | DataType::Null)
-}
-
-/// The levels of lists in a type, and what is inside them.
-fn unwrap_lists(data_type: &DataType) -> (usize, &DataType) {
-    match data_type {
-        DataType::List(item) | DataType::LargeList(item) | DataType::FixedSizeList(item, _) => {
-            let (depth, inner) = unwrap_lists(item.data_type());
-            (depth + 1, inner)
-        }
-        other => (0, other),
-    }
 }
 
 fn plural(count: usize, noun: &str) -> String {

@@ -127,6 +127,8 @@ impl<'a> Statement<'a> {
             longest: usize,
         }
         let (mut level, mut outer, mut set_operations) = (Level::default(), vec![], 0);
+        // At its own limit the parser would take these words for names, and report some other mistake.
+        let (mut open_cases, mut negations) = (0usize, 0);
         for token in self.tokens.iter().filter(|token| !is_blank(token)) {
             let keyword = if let Token::Word(word) = &token.token { word.keyword } else { Keyword::NoKeyword };
             match (&token.token, keyword) {
@@ -139,9 +141,12 @@ impl<'a> Statement<'a> {
                 (_, Keyword::UNION | Keyword::INTERSECT | Keyword::EXCEPT | Keyword::MINUS) => set_operations += 1,
                 _ => level.run += 1,
             }
+            negations = if keyword == Keyword::NOT { negations + 1 } else { 0 };
+            open_cases = (open_cases + usize::from(keyword == Keyword::CASE))
+                .saturating_sub(usize::from(keyword == Keyword::END));
             level.longest = level.longest.max(level.run + level.inner);
             let error = match () {
-                _ if outer.len() > MAX_NESTING => too_deep(),
+                _ if outer.len() + open_cases + negations > MAX_NESTING => too_deep(),
                 _ if level.longest > MAX_CHAIN_TOKENS => too_long(),
                 _ if set_operations > MAX_SET_OPERATIONS => past_limit(MAX_SET_OPERATIONS, "set operations"),
                 _ => continue,

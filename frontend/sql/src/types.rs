@@ -69,3 +69,14 @@ pub(crate) fn respell_types(message: &str) -> String {
     };
     words.into_iter().map(|(_, word)| respell(word.collect())).collect()
 }
+
+/// The levels of lists in a type, and what is inside them.
+pub(crate) fn unwrap_lists(data_type: &DataType) -> (usize, &DataType) {
+    match data_type {
+        DataType::List(item) | DataType::LargeList(item) | DataType::FixedSizeList(item, _) => {
+            let (depth, inner) = unwrap_lists(item.data_type());
+            (depth + 1, inner)
+        }
+        other => (0, other),
+    }
+}

@@ -5,6 +5,7 @@ use datafusion::sql::sqlparser::tokenizer::Span;
 use tenrel_plan::tensor::Function;
 use tenrel_plan::{Error, Result};
 
+use super::prepare::decimals_to_doubles;
 use super::{Binder, exact};
 
 fn name_of(arg: &FunctionArg) -> Option<&Ident> {
@@ -36,7 +37,18 @@ impl Binder<'_> {
             };
             list.args = arranged.map_err(|error| self.statement.place(error, span))?;
         }
-        self.calls.push((name.value.to_ascii_lowercase(), list.args.len(), span));
+        let mut name = name.value.to_ascii_lowercase();
+        // The planner wraps a call by another name in an alias, and takes time exponential in their nesting.
+        if let Some(function) = self.frontend.state.scalar_functions().get(&name).filter(|_| call.name.0.len() == 1) {
+            name = if function.name() == "nvl" { "coalesce" } else { function.name() }.into();
+            call.name = vec![exact(&name, span)].into();
+            for arg in list.args.iter_mut().filter(|_| name.starts_with("array_")) {
+                if let FunctionArg::Unnamed(FunctionArgExpr::Expr(arg)) = arg {
+                    decimals_to_doubles(arg);
+                }
+            }
+        }
+        self.calls.push((name, list.args.len(), span));
         Ok(())
     }
 

@@ -124,16 +124,22 @@ impl Spellings {
 
     /// The tokens with their names as plans have them, or `None` if the planner's own folding does that already.
     pub(super) fn fold(&self, tokens: &[TokenWithSpan]) -> Option<Vec<TokenWithSpan>> {
-        let mut folded = None;
+        // The planner does not fold the names that follow these words after a `*`.
+        let edits_star = |token: &TokenWithSpan| matches!(&token.token, Token::Word(w) if matches!(w.keyword, Keyword::EXCLUDE | Keyword::EXCEPT | Keyword::REPLACE));
+        let (mut folded, folds_all) = (None, tokens.iter().any(edits_star));
         for (index, token) in tokens.iter().enumerate() {
             let Token::Word(word) = &token.token else { continue };
             let changes = word.value.contains(|c: char| c.is_ascii_uppercase())
                 && match word.quote_style {
                     Some(_) => self.inner(&word.value) != word.value,
-                    None => self.variants.contains(&word.value),
+                    None => folds_all || self.variants.contains(&word.value),
                 };
             if changes && let Token::Word(new) = &mut folded.get_or_insert_with(|| tokens.to_vec())[index].token {
-                (new.value, new.quote_style, new.keyword) = (self.inner(&word.value), Some('"'), Keyword::NoKeyword);
+                if self.variants.contains(&word.value) {
+                    (new.quote_style, new.keyword) = (Some('"'), Keyword::NoKeyword);
+                } else {
+                    new.value.make_ascii_lowercase();
+                }
             }
         }
         folded

@@ -73,7 +73,9 @@ impl ContextProvider for Binder<'_> {
     fn get_function_meta(&self, name: &str) -> Option<Arc<ScalarUDF>> {
         match self.catalog.function(name) {
             Some(function) => Some(Arc::new(Model::new(function, self.frontend.evaluator.clone()).into())),
-            None => self.frontend.state.scalar_functions().get(name).cloned(),
+            None => {
+                self.frontend.state.scalar_functions().get(name).cloned().or_else(|| semantics::Label::function(name))
+            }
         }
     }
 

@@ -14,13 +14,18 @@ use tenrel_plan::{Error, Result};
 use super::names::unnested;
 use super::survey::{flow, outcome};
 use super::{Binder, exact};
+use crate::semantics::Label;
 
-/// A longer chain of `AND` or `OR` becomes a balanced tree.
+/// A longer chain of `AND`, `OR` or `UNION` becomes a balanced tree: the planner takes time quadratic in its depth.
 const MAX_UNBALANCED: usize = 16;
 
 impl Binder<'_> {
     pub(super) fn prepare(&mut self, tree: &mut impl VisitMut) -> Result<()> {
         outcome(tree.visit(self))
+    }
+
+    fn is_aggregate(&self, call: &ast::Function) -> bool {
+        self.frontend.state.aggregate_functions().contains_key(&call.name.to_string().to_ascii_lowercase())
     }
 
     /// Names each item by its text, and makes the names distinct, as the planner needs them to be.
@@ -74,8 +79,9 @@ impl VisitorMut for Binder<'_> {
     type Break = Error;
 
     fn pre_visit_query(&mut self, query: &mut ast::Query) -> ControlFlow<Error> {
-        if let SetExpr::Values(values) = &mut *query.body {
-            prefer_floats(values);
+        match &mut *query.body {
+            SetExpr::Values(values) => prefer_floats(values),
+            body => balance_unions(body),
         }
         if let (Some(fetch), None) = (&query.fetch, &query.limit_clause)
             && !fetch.percent
@@ -88,6 +94,25 @@ impl VisitorMut for Binder<'_> {
                 .unwrap_or(Expr::value(Value::Number("1".into(), false)));
             query.limit_clause =
                 Some(ast::LimitClause::LimitOffset { limit: Some(limit), offset: None, limit_by: vec![] });
+        }
+        ControlFlow::Continue(())
+    }
+
+    /// With `DISTINCT`, the planner finds a sort key among the items only by its alias.
+    fn post_visit_query(&mut self, query: &mut ast::Query) -> ControlFlow<Error> {
+        if let (SetExpr::Select(select), Some(order)) = (&*query.body, &mut query.order_by)
+            && let (Some(ast::Distinct::Distinct), ast::OrderByKind::Expressions(keys)) =
+                (&select.distinct, &mut order.kind)
+        {
+            for key in keys.iter_mut().filter(|key| !matches!(key.expr, Expr::Value(_) | Expr::Identifier(_))) {
+                let alias = select.projection.iter().find_map(|item| match item {
+                    SelectItem::ExprWithAlias { expr, alias } if unnested(expr) == unnested(&key.expr) => Some(alias),
+                    _ => None,
+                });
+                if let Some(alias) = alias {
+                    key.expr = Expr::Identifier(alias.clone());
+                }
+            }
         }
         ControlFlow::Continue(())
     }
@@ -111,6 +136,32 @@ impl VisitorMut for Binder<'_> {
         ControlFlow::Continue(())
     }
 
+    fn post_visit_expr(&mut self, expr: &mut Expr) -> ControlFlow<Error> {
+        match expr {
+            // Text and NULL are cast to write a constant, as `VALUES` may do in each of its rows.
+            Expr::Cast { expr: operand, .. } if matches!(&**operand, Expr::Value(v) if !matches!(v.value, Value::Number(..))) =>
+                {}
+            Expr::Cast { kind, data_type, .. } => {
+                let attempt = if matches!(kind, CastKind::TryCast | CastKind::SafeCast) { "?" } else { "" };
+                let text = format!("{data_type}{attempt}");
+                label(expr, &text);
+            }
+            Expr::Function(call) if call.over.is_some() || self.is_aggregate(call) => {
+                let _ = ast::visit_expressions_mut(call, |inner| {
+                    if let Expr::Nested(condition) = inner
+                        && is_condition(condition)
+                    {
+                        *inner = take(condition);
+                        label(inner, "()");
+                    }
+                    ControlFlow::<()>::Continue(())
+                });
+            }
+            _ => {}
+        }
+        ControlFlow::Continue(())
+    }
+
     fn pre_visit_expr(&mut self, expr: &mut Expr) -> ControlFlow<Error> {
         match expr {
             Expr::BinaryOp { op: BinaryOperator::And | BinaryOperator::Or, .. } => balance(expr),
@@ -126,6 +177,45 @@ impl VisitorMut for Binder<'_> {
             _ => {}
         }
         ControlFlow::Continue(())
+    }
+}
+
+fn is_condition(expr: &Expr) -> bool {
+    use BinaryOperator::*;
+    match expr {
+        Expr::BinaryOp { op, .. } => !matches!(op, Plus | Minus | Multiply | Divide | Modulo),
+        Expr::UnaryOp { op, .. } => *op == ast::UnaryOperator::Not,
+        _ => false,
+    }
+}
+
+fn label(expr: &mut Expr, text: &str) {
+    let args = vec![ast::FunctionArg::Unnamed(ast::FunctionArgExpr::Expr(take(expr)))];
+    *expr = Expr::Function(ast::Function {
+        name: vec![exact(Label::function_name(text), Span::empty())].into(),
+        args: ast::FunctionArguments::List(ast::FunctionArgumentList {
+            duplicate_treatment: None,
+            args,
+            clauses: vec![],
+        }),
+        uses_odbc_syntax: false,
+        parameters: ast::FunctionArguments::None,
+        filter: None,
+        null_treatment: None,
+        over: None,
+        within_group: vec![],
+    });
+}
+
+/// The planner would refuse a decimal literal as an item of a list of floats.
+pub(super) fn decimals_to_doubles(expr: &mut Expr) {
+    match expr {
+        Expr::Array(list) => list.elem.iter_mut().for_each(decimals_to_doubles),
+        Expr::UnaryOp { expr, .. } => decimals_to_doubles(expr),
+        Expr::Value(ast::ValueWithSpan { value: Value::Number(digits, _), .. }) if digits.contains('.') => {
+            *expr = double(digits.replace('_', ""));
+        }
+        _ => {}
     }
 }
 
@@ -200,6 +290,45 @@ fn balance(chain: &mut Expr) {
     terms.reverse();
     let join = |left, right| Expr::BinaryOp { left: Box::new(left), op: op.clone(), right: Box::new(right) };
     if let Some(tree) = terms.into_iter().tree_reduce(join) {
+        *chain = tree;
+    }
+}
+
+fn balance_unions(chain: &mut SetExpr) {
+    use ast::{SetOperator::Union, SetQuantifier};
+    let SetExpr::SetOperation {
+        op: Union,
+        set_quantifier: kind @ (SetQuantifier::All | SetQuantifier::Distinct | SetQuantifier::None),
+        ..
+    } = *chain
+    else {
+        return;
+    };
+    let links = std::iter::successors(Some(&*chain), |link| match link {
+        SetExpr::SetOperation { op: Union, set_quantifier, left, .. } if *set_quantifier == kind => Some(left),
+        _ => None,
+    });
+    if links.count() <= MAX_UNBALANCED {
+        return;
+    }
+    let nothing = SetExpr::Values(ast::Values { explicit_row: false, value_keyword: false, rows: vec![] });
+    let (mut terms, mut rest) = (vec![], std::mem::replace(chain, nothing));
+    loop {
+        match rest {
+            SetExpr::SetOperation { op: Union, set_quantifier, left, right } if set_quantifier == kind => {
+                terms.push(*right);
+                rest = *left;
+            }
+            first => break terms.push(first),
+        }
+    }
+    let join = |left, right| SetExpr::SetOperation {
+        op: Union,
+        set_quantifier: kind,
+        left: Box::new(left),
+        right: Box::new(right),
+    };
+    if let Some(tree) = terms.into_iter().rev().tree_reduce(join) {
         *chain = tree;
     }
 }

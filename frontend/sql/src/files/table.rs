@@ -155,12 +155,13 @@ impl TableProvider for FileTable {
         limit: Option<usize>,
     ) -> DfResult<Arc<dyn ExecutionPlan>> {
         let (options, partitions) = (state.config_options(), state.config().target_partitions());
-        let files = FileGroup::new(self.files.iter().cloned().map(Into::into).collect());
+        let groups = self.files.chunks(self.files.len().div_ceil(partitions));
+        let groups = groups.map(|files| FileGroup::new(files.iter().cloned().map(Into::into).collect()));
         let config = FileScanConfigBuilder::new(
             ObjectStoreUrl::local_filesystem(),
             self.reader.file_source((&self.schema).into()),
         )
-        .with_file_groups(files.split_files(partitions))
+        .with_file_groups(groups.collect())
         .with_statistics(Statistics { num_rows: self.rows, ..Statistics::new_unknown(&self.schema) })
         .with_projection_indices(projection.cloned())?
         .with_limit(limit.filter(|_| filters.is_empty()));

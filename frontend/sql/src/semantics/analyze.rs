@@ -3,14 +3,14 @@
 use std::sync::Arc;
 
 use arrow::datatypes::DataType;
-use datafusion::common::tree_node::{Transformed, TreeNode, TreeNodeRewriter};
+use datafusion::common::tree_node::{Transformed, TreeNode, TreeNodeRecursion, TreeNodeRewriter};
 use datafusion::common::{DFSchema, Result, ScalarValue};
 use datafusion::config::ConfigOptions;
 use datafusion::logical_expr::expr::ScalarFunction;
 use datafusion::logical_expr::expr_rewriter::NamePreserver;
 use datafusion::logical_expr::utils::merge_schema;
 use datafusion::logical_expr::{
-    Case, Expr, ExprSchemable, LogicalPlan, LogicalPlanBuilder, Operator, Subquery, binary_expr, lit,
+    Case, Expr, ExprSchemable, LogicalPlan, LogicalPlanBuilder, Operator, Subquery, Union, binary_expr, lit,
 };
 use datafusion::optimizer::AnalyzerRule;
 use datafusion::optimizer::analyzer::resolve_grouping_function::ResolveGroupingFunction;
@@ -20,11 +20,17 @@ use tenrel_plan::Arithmetic;
 
 use super::arithmetic::operator;
 use super::floats::canonical;
-use super::{Chain, Step, as_call, can_fail, convert};
+use super::{Chain, Label, Step, as_call, can_fail, convert};
+use crate::errors::raise;
 use crate::model::Model;
+use crate::script::past_limit;
+use crate::types::unwrap_lists;
 
 /// Functions that DataFusion would compute in decimals, to a few digits, because a literal is one.
 const OF_DOUBLES: [&str; 4] = ["power", "log", "median", "percentile_cont"];
+
+/// The optimizer writes twice each argument that `coalesce` tests, so an expression doubles with each level.
+const MAX_COALESCE_DEPTH: usize = 12;
 
 pub(crate) fn analyze(plan: LogicalPlan, config: &ConfigOptions) -> Result<LogicalPlan> {
     let plan = ResolveGroupingFunction::new().analyze(plan, config)?;
@@ -37,7 +43,11 @@ fn analyze_operator(mut operator: LogicalPlan) -> Result<LogicalPlan> {
         LogicalPlan::Filter(filter) => {
             filter.predicate = convert(std::mem::take(&mut filter.predicate), &DataType::Boolean, schema)?
         }
-        LogicalPlan::Union(union) => prefer_floats_in_union(&mut union.inputs)?,
+        LogicalPlan::Union(union) => {
+            prefer_floats_in_union(&mut union.inputs)?;
+            // Coercion starts from this schema, which still has the types from before analysis.
+            *union = Union::try_new_with_loose_types(std::mem::take(&mut union.inputs))?;
+        }
         LogicalPlan::Join(join) => join.on.iter_mut().try_for_each(|(a, b)| prefer_floats(vec![a, b], schema))?,
         _ => {}
     }
@@ -77,7 +87,7 @@ fn spread(expr: Expr, schema: &DFSchema) -> Result<Expr> {
     }
     let args = match (&expr, as_call::<Model>(&expr)) {
         (Expr::ScalarFunction(call), Some((model, _))) => model.spread_lists(call, schema)?,
-        // The optimizer writes each alternative twice, so nested calls would grow exponentially.
+
         (Expr::ScalarFunction(call), None) if call.name() == "coalesce" => alternatives(&expr),
         _ => return Ok(expr),
     };
@@ -86,6 +96,9 @@ fn spread(expr: Expr, schema: &DFSchema) -> Result<Expr> {
 
 /// Gives the operands of one node their types. They are themselves done.
 fn coerce(mut expr: Expr, schema: &DFSchema, coercion: &mut TypeCoercionRewriter) -> Result<Expr> {
+    if let (true, Expr::ScalarFunction(call)) = (as_call::<Label>(&expr).is_some(), &mut expr) {
+        return Ok(call.args.remove(0));
+    }
     if let Some((model, args)) = as_call::<Model>(&expr) {
         let args = model.cast_arguments(args, schema)?;
         return Ok(with_args(expr, args));
@@ -101,6 +114,12 @@ fn coerce(mut expr: Expr, schema: &DFSchema, coercion: &mut TypeCoercionRewriter
         Expr::InSubquery(test) => prefer_floats_in_subquery(&mut test.expr, &mut test.subquery, schema)?,
         Expr::SetComparison(test) => prefer_floats_in_subquery(&mut test.expr, &mut test.subquery, schema)?,
         Expr::ScalarFunction(call) if OF_DOUBLES.contains(&call.name()) => to_doubles(&mut call.args, schema)?,
+
+        Expr::AggregateFunction(call) if matches!(call.func.name(), "sum" | "avg") => {
+            for arg in call.params.args.iter_mut().filter(|arg| arg.get_type(schema).is_ok_and(|ty| ty.is_null())) {
+                replace(arg, |arg| convert(arg, &DataType::Float64, schema))?;
+            }
+        }
         Expr::AggregateFunction(call) if OF_DOUBLES.contains(&call.func.name()) => {
             to_doubles(&mut call.params.args, schema)?;
         }
@@ -169,7 +188,7 @@ fn alternatives(expr: &mut Expr) -> Vec<&mut Expr> {
         Expr::Case(case) => {
             case.when_then_expr.iter_mut().map(|(_, then)| &mut **then).chain(case.else_expr.as_deref_mut()).collect()
         }
-        Expr::ScalarFunction(call) if matches!(call.name(), "coalesce" | "nvl" | "nvl2" | "make_array") => {
+        Expr::ScalarFunction(call) if matches!(call.name(), "coalesce" | "nvl2" | "make_array") => {
             call.args.iter_mut().collect()
         }
         _ => vec![],
@@ -178,14 +197,29 @@ fn alternatives(expr: &mut Expr) -> Vec<&mut Expr> {
 
 /// The float type that decimals should take among values of these types. DataFusion would cast the floats instead.
 fn float_among<'a>(types: impl IntoIterator<Item = &'a DataType>) -> Option<DataType> {
-    types.into_iter().filter(|data_type| data_type.is_floating()).max().cloned()
+    types
+        .into_iter()
+        .map(|data_type| unwrap_lists(data_type).1)
+        .filter(|data_type| data_type.is_floating())
+        .max()
+        .cloned()
 }
 
 fn prefer_floats(peers: Vec<&mut Expr>, schema: &DFSchema) -> Result<()> {
     let types: Vec<_> = peers.iter().map(|peer| peer.get_type(schema)).try_collect()?;
     let Some(float) = float_among(&types) else { return Ok(()) };
-    let mut decimals = peers.into_iter().zip(&types).filter(|(_, data_type)| data_type.is_decimal());
-    decimals.try_for_each(|(peer, _)| replace(peer, |peer| convert(peer, &float, schema)))
+    for (peer, data_type) in peers.into_iter().zip(&types) {
+        if let Some(to) = instead_of_decimal(data_type, &float) {
+            replace(peer, |peer| convert(peer, &to, schema))?;
+        }
+    }
+    Ok(())
+}
+
+/// `float`, inside as many lists as the decimal in `data_type` is.
+fn instead_of_decimal(data_type: &DataType, float: &DataType) -> Option<DataType> {
+    let (depth, item) = unwrap_lists(data_type);
+    item.is_decimal().then(|| (0..depth).fold(float.clone(), |item, _| DataType::new_list(item, true)))
 }
 
 fn to_doubles(args: &mut [Expr], schema: &DFSchema) -> Result<()> {
@@ -195,18 +229,15 @@ fn to_doubles(args: &mut [Expr], schema: &DFSchema) -> Result<()> {
 /// Casts each decimal column of `plan` to the float type, if any, that `floats` has for it.
 fn with_float_columns(plan: &mut Arc<LogicalPlan>, floats: &[Option<DataType>]) -> Result<()> {
     let schema = plan.schema().clone();
-    let wanted = schema
-        .fields()
-        .iter()
-        .zip(floats)
-        .map(|(field, float)| float.as_ref().filter(|_| field.data_type().is_decimal()));
+    let wanted =
+        schema.fields().iter().zip(floats).map(|(field, float)| instead_of_decimal(field.data_type(), float.as_ref()?));
     if wanted.clone().any(|float| float.is_some()) {
-        let columns = schema.columns().into_iter().zip(wanted).map(|(column, float)| match float {
-            Some(float) => {
-                Ok(convert(Expr::Column(column.clone()), float, &schema)?.alias_qualified(column.relation, column.name))
-            }
-            None => Ok(Expr::Column(column)),
-        });
+        let columns =
+            schema.columns().into_iter().zip(wanted).map(|(column, float)| match float {
+                Some(float) => Ok(convert(Expr::Column(column.clone()), &float, &schema)?
+                    .alias_qualified(column.relation, column.name)),
+                None => Ok(Expr::Column(column)),
+            });
         *plan = LogicalPlanBuilder::from(plan.clone()).project(columns.collect::<Result<Vec<_>>>()?)?.build()?.into();
     }
     Ok(())
@@ -228,6 +259,11 @@ fn prefer_floats_in_subquery(value: &mut Expr, subquery: &mut Subquery, schema: 
 /// Replaces a typed node that DataFusion would evaluate or simplify wrongly.
 fn mend(mut expr: Expr, schema: &DFSchema) -> Result<Expr> {
     compared(&mut expr).into_iter().try_for_each(|operand| replace(operand, |operand| canonical(operand, schema)))?;
+    if matches!(&expr, Expr::ScalarFunction(call) if call.name() == "coalesce")
+        && coalesce_depth(&expr)? > MAX_COALESCE_DEPTH
+    {
+        return Err(raise(past_limit(MAX_COALESCE_DEPTH, "levels of coalesce inside one another")));
+    }
     Ok(match expr {
         Expr::Cast(cast) if cast.field.metadata().is_empty() => convert(*cast.expr, cast.field.data_type(), schema)?,
         Expr::Negative(operand) => match operand.get_type(schema)? {
@@ -252,6 +288,17 @@ fn mend(mut expr: Expr, schema: &DFSchema) -> Result<Expr> {
         }
         other => other,
     })
+}
+
+fn coalesce_depth(expr: &Expr) -> Result<usize> {
+    let mut depths = vec![];
+    expr.apply_children(|child| {
+        depths.push(coalesce_depth(child)?);
+        Ok(TreeNodeRecursion::Continue)
+    })?;
+    let last = depths.pop().unwrap_or(0);
+    let doubles = matches!(expr, Expr::ScalarFunction(call) if call.name() == "coalesce");
+    Ok(depths.into_iter().map(|depth| depth + usize::from(doubles)).fold(last, usize::max))
 }
 
 /// The optimizer turns a `CASE` of booleans into `AND`s and `OR`s, which test a later condition even where an

@@ -8,6 +8,7 @@ mod arithmetic;
 mod cast;
 mod floats;
 mod interpret;
+mod label;
 mod sums;
 
 use std::any::Any;
@@ -22,6 +23,7 @@ use datafusion::logical_expr::{Expr, Operator, ScalarUDF, ScalarUDFImpl};
 pub(crate) use floats::{Canonical, uncanonical};
 pub use interpret::interpret;
 pub(crate) use interpret::{Closure, guard_logic};
+pub(crate) use label::Label;
 pub(crate) use sums::exact_sums;
 
 fn call(function: impl ScalarUDFImpl, args: Vec<Expr>) -> Expr {

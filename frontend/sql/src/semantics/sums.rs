@@ -82,6 +82,9 @@ impl AggregateUDFImpl for Sum {
     }
 
     fn return_type(&self, types: &[DataType]) -> Result<DataType> {
+        if types[0].is_null() {
+            return Ok(Float64);
+        }
         self.finish(&types[0]).map_or_else(|| self.inexact.return_type(types), |finish| Ok(finish.result))
     }
 
