@@ -140,7 +140,8 @@ fn statements_past_a_limit_are_refused() {
     for sql in [
         nested("(", ")", 20_000),
         nested("(SELECT ", ")", 300),
-        nested("abs(", ")", 300),
+        nested("(SELECT ", ")", 13),
+        nested("abs(", ")", 200),
         nested("[", "]", 300),
         nested("coalesce(", ", 0) + 1", 40),
         nested("NOT ", "", 20_000),
@@ -161,8 +162,17 @@ fn statements_past_a_limit_are_refused() {
 }
 
 #[test]
+fn a_mistake_deep_inside_casts_is_found() {
+    let (session, open) = (&session(""), "CAST(".repeat(60));
+    fails(session, &format!("SELECT {open}1 +{}", " AS INT)".repeat(60)), Syntax, "syntax error");
+    fails(session, &format!("SELECT {open}1 AS INT)"), Syntax, "the statement ends");
+    check(session, &format!("SELECT {}1{}", "CAST(".repeat(20), " AS INT)".repeat(20)), &["1"]);
+}
+
+#[test]
 fn long_chains_work() {
     let session = &session(FLIGHTS);
+    check(session, &format!("SELECT length({}) FROM flights", repeated(1000, " || ", |_| "carrier".into())), &["2000"]);
     check(session, &format!("SELECT {} FROM flights", repeated(1000, " + ", |_| "arr_delay".into())), &["5000"]);
     check(session, &format!("SELECT {}1{} FROM flights", "(".repeat(250), " + arr_delay)".repeat(250)), &["1251"]);
     check(session, &format!("SELECT {}arr_delay{} FROM flights", "ifnull(".repeat(40), ", 0)".repeat(40)), &["5"]);

@@ -157,10 +157,16 @@ fn aggregates_and_keys_may_differ_only_in_casts_or_brackets() {
 }
 
 #[test]
-fn an_offset_alone_keeps_the_sort_under_it() {
+fn sorts_stay_on_their_side_of_a_limit() {
     let session = &session("CREATE TABLE t AS SELECT value AS id, value * 7 % 5 AS k FROM range(17)");
     check(session, "SELECT sum(id) FROM (SELECT id FROM t ORDER BY k, id OFFSET 15)", &["19"]);
     check(session, "SELECT id FROM (SELECT id FROM t ORDER BY k, id OFFSET 15) ORDER BY id DESC", &["12", "7"]);
+    check(session, "SELECT id FROM (SELECT id FROM t LIMIT 3 OFFSET 5) ORDER BY id DESC", &["7", "6", "5"]);
+    check(session, "SELECT id FROM (SELECT id FROM t LIMIT 2) ORDER BY id DESC", &["1", "0"]);
+    check(session, "SELECT id FROM (SELECT id FROM t ORDER BY k, id LIMIT 3) ORDER BY id DESC LIMIT 2", &["10", "5"]);
+    check(session, "SELECT -id FROM (SELECT id FROM t ORDER BY k DESC, id LIMIT 2 OFFSET 1)", &["-7", "-12"]);
+    let recursive = "WITH RECURSIVE r(n) AS (SELECT 1 UNION ALL (SELECT n + 1 FROM r WHERE n < 3 LIMIT 1)) FROM r";
+    check_interpreted(session, recursive, &["1", "2", "3"]);
 }
 
 const NUMBERS: &str = "CREATE TABLE n AS SELECT value AS i FROM range(200000)";

@@ -14,6 +14,7 @@ use tenrel_plan::{Batches, Control, Error, Result};
 use tokio::runtime::{EnterGuard, Handle, Runtime};
 
 use crate::Region;
+use crate::fence::{FencePlanner, fence_limits, remove_fences};
 use crate::region::{RegionExec, RegionPlanner};
 use crate::stream::STACK_BYTES;
 use crate::watch::{WatchExec, watch};
@@ -108,9 +109,13 @@ impl Run {
         if let Some(region) = Region::of(plan).filter(|_| plan.inputs().is_empty()) {
             return Ok(Executable { root: Arc::new(RegionExec::new(region, vec![], self.clone())), run: self });
         }
-        let planner = DefaultPhysicalPlanner::with_extension_planners(vec![Arc::new(RegionPlanner(self.clone()))]);
-        let root = self.wait(planner.create_physical_plan(plan, self.executor.state(self.parallel)))?;
-        let root = root.and_then(|root| watch(root, &self)).map_err(|error| self.translate(&error))?;
+        let planner = DefaultPhysicalPlanner::with_extension_planners(vec![
+            Arc::new(RegionPlanner(self.clone())),
+            Arc::new(FencePlanner),
+        ]);
+        let plan = fence_limits(plan.clone()).map_err(|error| self.translate(&error))?;
+        let root = self.wait(planner.create_physical_plan(&plan, self.executor.state(self.parallel)))?;
+        let root = root.and_then(|root| watch(remove_fences(root)?, &self)).map_err(|error| self.translate(&error))?;
         Ok(Executable { root, run: self })
     }
 }

@@ -4,6 +4,7 @@
 //! stored tables, which they read as they are encoded.
 
 mod executor;
+mod fence;
 mod region;
 mod stream;
 mod table;

@@ -12,6 +12,7 @@ mod command;
 mod errors;
 mod files;
 mod frontend;
+mod limits;
 mod lower;
 mod model;
 mod script;

@@ -11,27 +11,7 @@ use datafusion::sql::sqlparser::tokenizer::{Location, Span, Token, TokenWithSpan
 use tenrel_plan::{Error, ErrorKind, Result};
 
 use crate::Name;
-
-/// Brackets, subqueries, calls and `CASE`s inside one another.
-pub(crate) const MAX_NESTING: usize = 256;
-/// Terms in one chain of operators, such as `a + b + c`.
-pub(crate) const MAX_TERMS: usize = 4096;
-/// `UNION`, `INTERSECT` and `EXCEPT` in a statement.
-const MAX_SET_OPERATIONS: usize = 2048;
-/// The parser builds a chain as a tree as deep as the chain is long, so a long one must not reach it.
-const MAX_CHAIN_TOKENS: usize = 64 * MAX_TERMS;
-
-pub(crate) fn past_limit(limit: usize, of: &str) -> Error {
-    Error::new(ErrorKind::Limit, format!("the statement passes the limit of {limit} {of}"))
-}
-
-pub(crate) fn too_deep() -> Error {
-    past_limit(MAX_NESTING, "levels of nesting")
-}
-
-pub(crate) fn too_long() -> Error {
-    past_limit(MAX_TERMS, "terms in a chain of operators")
-}
+use crate::limits::{MAX_NESTING, too_deep};
 
 pub struct Script<'a> {
     text: &'a str,
@@ -46,7 +26,7 @@ pub struct Statement<'a> {
     pub(crate) tokens: &'a [TokenWithSpan],
 }
 
-fn is_blank(token: &TokenWithSpan) -> bool {
+pub(crate) fn is_blank(token: &TokenWithSpan) -> bool {
     matches!(token.token, Token::Whitespace(_))
 }
 
@@ -115,45 +95,6 @@ impl<'a> Statement<'a> {
             _ => ident.value.clone(),
         };
         Name { text, span: self.bytes(ident.span) }
-    }
-
-    /// Refuses, before it is parsed, a statement whose tree would be too deep to walk or to drop.
-    pub(crate) fn check_limits(&self) -> Result<()> {
-        #[derive(Default)]
-        struct Level {
-            /// Tokens since the last separator, and the longest chain inside brackets among them.
-            run: usize,
-            inner: usize,
-            longest: usize,
-        }
-        let (mut level, mut outer, mut set_operations) = (Level::default(), vec![], 0);
-        // At its own limit the parser would take these words for names, and report some other mistake.
-        let (mut open_cases, mut negations) = (0usize, 0);
-        for token in self.tokens.iter().filter(|token| !is_blank(token)) {
-            let keyword = if let Token::Word(word) = &token.token { word.keyword } else { Keyword::NoKeyword };
-            match (&token.token, keyword) {
-                (Token::LParen | Token::LBracket | Token::LBrace, _) => outer.push(std::mem::take(&mut level)),
-                (Token::RParen | Token::RBracket | Token::RBrace, _) => {
-                    let closed = std::mem::replace(&mut level, outer.pop().unwrap_or_default());
-                    (level.run, level.inner) = (level.run + 1, level.inner.max(closed.longest));
-                }
-                (Token::Comma, _) => (level.run, level.inner) = (0, 0),
-                (_, Keyword::UNION | Keyword::INTERSECT | Keyword::EXCEPT | Keyword::MINUS) => set_operations += 1,
-                _ => level.run += 1,
-            }
-            negations = if keyword == Keyword::NOT { negations + 1 } else { 0 };
-            open_cases = (open_cases + usize::from(keyword == Keyword::CASE))
-                .saturating_sub(usize::from(keyword == Keyword::END));
-            level.longest = level.longest.max(level.run + level.inner);
-            let error = match () {
-                _ if outer.len() + open_cases + negations > MAX_NESTING => too_deep(),
-                _ if level.longest > MAX_CHAIN_TOKENS => too_long(),
-                _ if set_operations > MAX_SET_OPERATIONS => past_limit(MAX_SET_OPERATIONS, "set operations"),
-                _ => continue,
-            };
-            return Err(self.place(error, token.span));
-        }
-        Ok(())
     }
 
     pub(crate) fn syntax_error(&self, error: ParserError) -> Error {

@@ -27,7 +27,8 @@ use tenrel_plan::{Error, Result};
 use self::names::Spellings;
 use self::survey::Opened;
 use crate::errors::{Misuse, causes};
-use crate::script::{parser, too_deep};
+use crate::limits::{past_limit, too_deep};
+use crate::script::parser;
 use crate::{Catalog, Frontend, Name, Query, Relation, Script, Statement, semantics, translate};
 
 /// Views defined on views.
@@ -118,7 +119,7 @@ impl<'a> Binder<'a> {
             return Err(Error::invalid(format!("view `{name}` is defined by itself")));
         }
         if self.views.len() >= MAX_VIEW_DEPTH {
-            return Err(crate::script::past_limit(MAX_VIEW_DEPTH, "views defined on one another"));
+            return Err(past_limit(MAX_VIEW_DEPTH, "views defined on one another"));
         }
         let script = Script::new(definition)?;
         let statement = script.statements().next().ok_or_else(|| Error::internal("an empty view"))?;

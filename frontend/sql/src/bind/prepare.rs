@@ -16,7 +16,7 @@ use super::survey::{flow, outcome};
 use super::{Binder, exact};
 use crate::semantics::Label;
 
-/// A longer chain of `AND`, `OR` or `UNION` becomes a balanced tree: the planner takes time quadratic in its depth.
+/// A longer chain of an associative operator becomes a balanced tree, as the planner is very slow on a deep one.
 const MAX_UNBALANCED: usize = 16;
 
 impl Binder<'_> {
@@ -163,8 +163,9 @@ impl VisitorMut for Binder<'_> {
     }
 
     fn pre_visit_expr(&mut self, expr: &mut Expr) -> ControlFlow<Error> {
+        use BinaryOperator::*;
         match expr {
-            Expr::BinaryOp { op: BinaryOperator::And | BinaryOperator::Or, .. } => balance(expr),
+            Expr::BinaryOp { op: And | Or | StringConcat | BitwiseAnd | BitwiseOr, .. } => balance(expr),
             Expr::Function(call) => return flow(self.prepare_call(call)),
             Expr::Value(value) => match &value.value {
                 Value::Number(digits, _) if is_double(digits) => *expr = double(digits.replace('_', "")),

@@ -14,7 +14,7 @@ use tenrel_plan::{Error, Result};
 
 use super::Binder;
 use crate::files::{FileTable, Format, Options};
-use crate::script::{MAX_NESTING, MAX_TERMS, past_limit, too_deep, too_long};
+use crate::limits::{check_tree, past_limit};
 use crate::{Query, Relation};
 
 /// Tables in one `FROM`.
@@ -47,7 +47,7 @@ pub(super) fn outcome(flow: ControlFlow<Error>) -> Result<()> {
 
 impl Binder<'_> {
     pub(super) fn survey(&mut self, statement: &ast::Statement) -> Result<()> {
-        let measured = outcome(statement.visit(&mut Depth::default()));
+        let measured = check_tree(statement);
         measured.map_err(|error| self.statement.place(error, self.statement.tokens[0].span))?;
         outcome(statement.visit(&mut Survey {
             binder: self,
@@ -55,33 +55,6 @@ impl Binder<'_> {
             cte_tables: HashMap::new(),
             starts: vec![],
         }))
-    }
-}
-
-#[derive(Default)]
-struct Depth {
-    /// For each open expression, whether it is a link in a chain of operators.
-    open: Vec<bool>,
-    links: usize,
-}
-
-impl Visitor for Depth {
-    type Break = Error;
-
-    fn pre_visit_expr(&mut self, expr: &Expr) -> ControlFlow<Error> {
-        let is_link = matches!(expr, Expr::BinaryOp { .. } | Expr::Nested(_));
-        self.open.push(is_link);
-        self.links += usize::from(is_link);
-        match () {
-            _ if self.links >= MAX_TERMS => ControlFlow::Break(too_long()),
-            _ if self.open.len() - self.links > MAX_NESTING + 1 => ControlFlow::Break(too_deep()),
-            _ => ControlFlow::Continue(()),
-        }
-    }
-
-    fn post_visit_expr(&mut self, _: &Expr) -> ControlFlow<Error> {
-        self.links -= usize::from(self.open.pop() == Some(true));
-        ControlFlow::Continue(())
     }
 }
 

@@ -22,8 +22,8 @@ use super::arithmetic::operator;
 use super::floats::canonical;
 use super::{Chain, Label, Step, as_call, can_fail, convert};
 use crate::errors::raise;
+use crate::limits::past_limit;
 use crate::model::Model;
-use crate::script::past_limit;
 use crate::types::unwrap_lists;
 
 /// Functions that DataFusion would compute in decimals, to a few digits, because a literal is one.

@@ -12,8 +12,8 @@ use datafusion::logical_expr::execution_props::ExecutionProps;
 use datafusion::logical_expr::expr_rewriter::NamePreserver;
 use datafusion::logical_expr::utils::{conjunction, merge_schema, split_binary};
 use datafusion::logical_expr::{
-    ColumnarValue, Expr, ExprSchemable, FetchType, Filter, LogicalPlan, Operator, ScalarFunctionArgs, ScalarUDFImpl,
-    Signature, TypeSignature, Volatility, WindowFunctionDefinition, lit,
+    ColumnarValue, Expr, ExprSchemable, Filter, LogicalPlan, Operator, ScalarFunctionArgs, ScalarUDFImpl, Signature,
+    TypeSignature, Volatility, WindowFunctionDefinition,
 };
 use datafusion::physical_expr::{PhysicalExpr, create_physical_expr};
 use itertools::Itertools;
@@ -21,8 +21,6 @@ use itertools::Itertools;
 use super::analyze::replace;
 use super::floats::{Extreme, canonical};
 use super::{call, can_fail, ordered_conjuncts};
-
-const MORE_THAN_ANY_ROWS: i64 = 1 << 60;
 
 /// The last step before physical planning. No logical rule may run after it.
 pub fn interpret(plan: LogicalPlan) -> tenrel_plan::Result<LogicalPlan> {
@@ -42,11 +40,6 @@ fn interpret_operator(mut operator: LogicalPlan) -> Result<LogicalPlan> {
             return steps.try_fold(filter.input.as_ref().clone(), |input, step| {
                 Filter::try_new(guard_logic(step, schema)?, Arc::new(input)).map(LogicalPlan::Filter)
             });
-        }
-        // Physical rules move or drop the sort under an OFFSET, unless both have a limit.
-        LogicalPlan::Limit(limit) if matches!(limit.get_fetch_type()?, FetchType::Literal(None)) => {
-            limit.fetch = Some(Box::new(lit(MORE_THAN_ANY_ROWS)));
-            limit_sort(Arc::make_mut(&mut limit.input));
         }
         LogicalPlan::Sort(sort) => sort.expr.iter_mut().try_for_each(|key| to_key(&mut key.expr))?,
         LogicalPlan::Join(join) => join.on.iter_mut().flat_map(|(a, b)| [a, b]).try_for_each(to_key)?,
@@ -70,17 +63,6 @@ fn interpret_operator(mut operator: LogicalPlan) -> Result<LogicalPlan> {
         }))
     })?;
     Ok(operator.data)
-}
-
-/// Gives a limit to the sort that orders the rows of `plan`, if there is one.
-fn limit_sort(plan: &mut LogicalPlan) {
-    match plan {
-        LogicalPlan::Sort(sort) => sort.fetch = sort.fetch.or(Some(MORE_THAN_ANY_ROWS as usize)),
-        LogicalPlan::Projection(projection) => limit_sort(Arc::make_mut(&mut projection.input)),
-        LogicalPlan::SubqueryAlias(alias) => limit_sort(Arc::make_mut(&mut alias.input)),
-        LogicalPlan::Filter(filter) => limit_sort(Arc::make_mut(&mut filter.input)),
-        _ => {}
-    }
 }
 
 /// Mends the aggregates and windows that compare floats.
