@@ -130,6 +130,7 @@ fn wrong_object(name: &Name, found: &Entry, wanted: Object) -> Error {
 pub(crate) struct Snapshot {
     pub catalog: Arc<Catalog>,
     pub control: Arc<Control>,
+    pub threads: usize,
 }
 
 impl tenrel_sql::Catalog for Snapshot {
@@ -155,5 +156,13 @@ impl tenrel_sql::Catalog for Snapshot {
 
     fn function_names(&self) -> Vec<String> {
         self.catalog.all(Namespace::Functions).map(|(name, _)| name.into()).collect()
+    }
+
+    fn control(&self) -> Arc<Control> {
+        self.control.clone()
+    }
+
+    fn threads(&self) -> usize {
+        self.threads
     }
 }

@@ -110,7 +110,8 @@ impl Session {
 
     fn run(&self, statement: Statement<'_>, control: &Arc<Control>) -> tenrel_plan::Result<Rows> {
         let bind = || {
-            let snapshot = Snapshot { catalog: self.catalog.read().clone(), control: control.clone() };
+            let threads = self.configuration.read().settings.compiler.threads;
+            let snapshot = Snapshot { catalog: self.catalog.read().clone(), control: control.clone(), threads };
             self.frontend.bind(statement, &snapshot).map(|command| (snapshot, command))
         };
         let (mut snapshot, mut command) = bind()?;

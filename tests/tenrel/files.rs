@@ -7,7 +7,7 @@ use tenrel::ErrorKind::{DivisionByZero, File, Invalid};
 use crate::support::{check, fails, rows, session};
 
 /// A folder that is removed with its guard, and its path.
-fn folder() -> (tempfile::TempDir, String) {
+pub fn folder() -> (tempfile::TempDir, String) {
     let folder = tempfile::tempdir().unwrap();
     let path = folder.path().to_str().unwrap().into();
     (folder, path)
@@ -30,7 +30,7 @@ fn what_is_written_reads_back() {
     assert_eq!(fs::read_to_string(format!("{dir}/t.txt")).unwrap(), "1;\n2;0.5\n");
     check(
         session,
-        &format!("SELECT sum(t.column_1) FROM read_csv('{dir}/t.txt', delim => ';', header = false)"),
+        &format!("SELECT sum(t.column0) FROM read_csv('{dir}/t.txt', delim => ';', header = false)"),
         &["3"],
     );
     fs::write(format!("{dir}/array.json"), r#" [{"a": 1}, {"a": 2}]"#).unwrap();
@@ -58,7 +58,7 @@ fn a_bad_file_is_named() {
     let whole = fs::read("examples/trips.parquet").unwrap();
     let mut damaged = whole.clone();
     damaged[4..4000].fill(0xff);
-    let late = format!("n\n{}many\n", "1\n".repeat(30_000));
+    let late = format!("n\n{}too,many\n", "1\n".repeat(30_000));
     let files = [
         ("cut.parquet", &whole[..9000]),
         ("damaged.parquet", &damaged),

@@ -7,6 +7,7 @@ mod support;
 mod api;
 mod errors;
 mod files;
+mod files_formats;
 mod queries;
 mod scoring;
 mod tables;

@@ -6,6 +6,7 @@ use std::sync::Arc;
 use arrow::datatypes::SchemaRef;
 use datafusion::catalog::TableProvider;
 use datafusion::logical_expr::{Expr, LogicalPlan};
+use tenrel_plan::Control;
 use tenrel_plan::tensor::Function;
 
 use crate::Destination;
@@ -20,6 +21,11 @@ pub trait Catalog {
     fn function(&self, name: &str) -> Option<Arc<Function>>;
 
     fn function_names(&self) -> Vec<String>;
+
+    /// Of the statement. Binding it reads text files through, to find their types.
+    fn control(&self) -> Arc<Control>;
+
+    fn threads(&self) -> usize;
 }
 
 pub enum Relation {

@@ -139,12 +139,12 @@ fn titles(sample: &Sample, head: &str, options: &Options) -> usize {
     // In a single column of values such as `Doe, Jane`, the header would pass for a title.
     let is_prose = width == 2 && line(first).contains(", ");
     let is_header = is_plain && (stands_out(sample, top, &options.spelling) || are_single && !is_prose);
-    let is_set_off = first.follows_blank && (is_plain || are_single && above.iter().all(is_narrow));
-    if is_header || is_set_off || lists_years(first) || are_single && options.header == Some(false) && width > 2 {
-        top
-    } else {
-        comments
-    }
+    let is_set_off = first.follows_blank && is_plain;
+    let is_bare_title =
+        are_single && above.iter().all(is_narrow) && (first.follows_blank || options.header == Some(false));
+    let is_row = |record: &Record| record.filled() > 1 && !record.classes.contains(&Class::Text);
+    let is_above_header = (is_header || is_set_off || lists_years(first)) && !above.iter().any(is_row);
+    if is_bare_title || is_above_header && options.header != Some(false) { top } else { comments }
 }
 
 /// Whether a record differs from those below it as names differ from values.

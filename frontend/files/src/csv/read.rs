@@ -44,8 +44,10 @@ pub(crate) fn open(paths: &[PathBuf], options: &Options, workers: Workers) -> Re
         for (position, (name, findings)) in columns_of(survey).enumerate() {
             let (kind, style) = match options.declared(name) {
                 Some(DataType::Utf8View) => Default::default(),
-                _ => {
-                    let settled = findings.evidence.settle(name, delimiter, usual, &options.spelling);
+                declared => {
+                    let evidence =
+                        if declared.is_some() { &findings.evidence.as_declared() } else { &findings.evidence };
+                    let settled = evidence.settle(name, delimiter, usual, &options.spelling);
                     settled.map_err(|fault| survey.input.report(*fault, false))?
                 }
             };

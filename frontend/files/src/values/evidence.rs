@@ -96,6 +96,11 @@ impl Evidence {
         }
     }
 
+    /// For a column that an option says is of numbers, whatever that loses.
+    pub fn as_declared(&self) -> Self {
+        Self { seen: self.seen & !seen::CODE, ..self.clone() }
+    }
+
     /// The places of `other` count from `start`.
     pub fn merge(&mut self, other: &Self, start: usize) {
         self.excluded |= other.excluded;

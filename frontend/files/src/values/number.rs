@@ -24,13 +24,14 @@ pub(super) struct Number {
     pub is_whole: bool,
     /// With brackets, a trailing minus or plain spaces, which are common in text that is no number.
     pub is_loose: bool,
-    /// With leading zeros, or the plus of a telephone number.
+    /// With something that a number would lose: leading zeros, a currency sign, the plus of a telephone number.
     pub is_code: bool,
 }
 
 impl Number {
     pub fn parse(text: &str, mark: Mark, thousands: Option<char>) -> Option<Self> {
         let mut number = Self { plain: [0; MAX_LENGTH], length: 0, is_whole: true, is_loose: false, is_code: false };
+        let text = number.without_currency(text);
         let accounted = || text.strip_suffix('-').or_else(|| text.strip_prefix('(')?.strip_suffix(')'));
         let unsigned = if let Some(rest) = text.strip_prefix(['-', '−', '－']) {
             number.push(b'-')?;
@@ -42,6 +43,7 @@ impl Number {
         } else {
             text.strip_prefix('+').unwrap_or(text)
         };
+        let unsigned = number.without_currency(unsigned);
         if unsigned.eq_ignore_ascii_case("inf") || unsigned.eq_ignore_ascii_case("infinity") {
             number.is_whole = false;
             b"inf".iter().try_for_each(|&byte| number.push(byte))?;
@@ -52,7 +54,7 @@ impl Number {
         let mut chars = unsigned.chars().map(narrow).peekable();
         let (start, mut group) = (number.length, number.digits(&mut chars)?);
         let starts_with_zero = group > 0 && number.plain[start] == b'0';
-        number.is_code = starts_with_zero && group > 1;
+        number.is_code |= starts_with_zero && group > 1;
         if let Some(&separator) =
             chars.peek().filter(|&&c| c != mark.char() && ",.' ’\u{a0}\u{202f}\u{2009}".contains(c))
         {
@@ -78,6 +80,13 @@ impl Number {
         }
         number.is_code |= text.starts_with('+') && number.is_whole && number.length >= 7;
         (group > 0 && chars.next().is_none()).then_some(number)
+    }
+
+    fn without_currency<'a>(&mut self, text: &'a str) -> &'a str {
+        const SIGNS: [char; 5] = ['$', '€', '£', '¥', '₹'];
+        let Some(amount) = text.strip_prefix(SIGNS).or_else(|| text.strip_suffix(SIGNS)) else { return text };
+        self.is_code = true;
+        amount.trim()
     }
 
     fn push(&mut self, byte: u8) -> Option<()> {

@@ -71,6 +71,8 @@ fn no_row_is_taken_for_a_header_or_a_title() {
     assert_eq!(csv("x,y\n", "columns=a:TEXT&b:TEXT").unwrap(), ["a Text|b Text", "x|y"]);
     assert_eq!(csv("note\na;b\nc\nd\n", "").unwrap(), ["note Text", "a;b", "c", "d"]);
     refused(csv("a,b\n1,2\n3,4,5\n6,7,8\n", ""), &["line 3:", "3 fields"]);
+    assert_eq!(csv("Ann,,\nBo,b,c\n", "header=false").unwrap()[1..], ["Ann|∅|∅", "Bo|b|c"]);
+    refused(csv("a,b\n1,2\n\nx,y,z\n3,4,5\n6,7,8\n", ""), &["line 4:", "`skip`"]);
     refused(csv("a,b\nx,y,z\np,q,r\n", ""), &["line 2:", "`skip`"]);
     refused(csv("name\nDoe, Jane\nRoe, Al\n", ""), &["line 2:", "`delim`"]);
     refused(csv("price\n1,5\n2,5\n", ""), &["line 2:"]);

@@ -47,7 +47,8 @@ fn a_doubtful_number_is_reported_and_settled() {
 fn nothing_is_lost_to_a_type() {
     let (long, longer) = ("12345678901234567890123", "1".repeat(39));
     reads(',', &["-1", long], "", &format!("Decimal128(38, 0) -1 {long}"));
-    let texts: [&[&str]; 11] = [
+    let texts: [&[&str]; 12] = [
+        &["$1,234", "$5"],
         &["10", "007"],
         &["1", &longer],
         &["0.5", "9007199254740993"],
@@ -117,6 +118,9 @@ fn the_order_of_day_and_month_is_proved_or_asked_for() {
 fn a_declared_type_is_enforced() {
     reads(',', &["007", "12.0", "NA"], "types=V:SMALLINT", "Int16 7 12 ∅");
     reads(',', &["1.005", "-0.004", "2e1"], "types=v:DECIMAL(4,2)", "Decimal128(4, 2) 1.01 0.00 20.00");
+    reads(',', &["$1,234.5", "-$2", "($3)"], "types=v:DOUBLE", "Float64 1234.5 -2.0 -3.0");
+    reads(';', &["1.234,5 €", "1.234 €"], "types=v:DOUBLE", "Float64 1234.5 1234.0");
+    refused(column(';', &["1.234 €"], "types=v:DOUBLE"), &["line 2:", "decimal_separator"]);
     reads(',', &["yes", "0"], "types=v:BOOLEAN", "Boolean true false");
     refused(column(',', &["1", "300"], "types=v:TINYINT"), &["line 3:", "'300' in column `v`", "-128 to 127"]);
     refused(column(',', &["1.5"], "types=v:BIGINT"), &["line 2:", "whole number"]);

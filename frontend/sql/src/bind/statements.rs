@@ -4,6 +4,7 @@ use datafusion::sql::sqlparser::ast;
 use datafusion::sql::sqlparser::keywords::Keyword;
 use datafusion::sql::sqlparser::parser::{Parser, ParserError};
 use datafusion::sql::sqlparser::tokenizer::{Span, Token, TokenWithSpan};
+use tenrel_files::Setting;
 use tenrel_plan::{Error, ErrorKind, Result};
 
 use super::{Binder, expect_end};
@@ -270,7 +271,7 @@ impl Binder<'_> {
         while !words.at_end() {
             if words.eat("STORED AS") {
                 let format = words.value()?;
-                options.set("format", &format.text).map_err(|error| error.at(format.span))?;
+                options.set("format", Setting::One(format.text)).map_err(|error| error.at(format.span))?;
                 continue;
             }
             let _ = words.eat("WITH") || words.eat("OPTIONS");
@@ -278,7 +279,8 @@ impl Binder<'_> {
                 return words.expected("options in brackets");
             }
             for (name, value) in words.options()? {
-                options.set(&name.text, &value.text).map_err(|error| error.at(name.span.start..value.span.end))?;
+                let set = options.set(&name.text, Setting::One(value.text));
+                set.map_err(|error| error.at(name.span.start..value.span.end))?;
             }
         }
         let destination = Destination::new(&path.text, options).map_err(|error| error.at(path.span))?;

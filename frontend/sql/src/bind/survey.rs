@@ -10,6 +10,7 @@ use datafusion::sql::sqlparser::ast::{
     self, Expr, FunctionArg, FunctionArgExpr, Ident, Select, Spanned, TableAlias, TableFactor, TableWithJoins, Value,
     Visit, Visitor,
 };
+use tenrel_files::Setting;
 use tenrel_plan::{Error, Result};
 
 use super::Binder;
@@ -183,10 +184,21 @@ fn constant(expr: &Expr) -> Option<String> {
     }
 }
 
+fn setting(expr: &Expr) -> Option<Setting> {
+    match expr {
+        Expr::Array(list) => list.elem.iter().map(constant).collect::<Option<_>>().map(Setting::List),
+        Expr::Dictionary(pairs) => {
+            let pairs = pairs.iter().map(|pair| Some((pair.key.value.clone(), constant(&pair.value)?)));
+            pairs.collect::<Option<_>>().map(Setting::Pairs)
+        }
+        _ => constant(expr).map(Setting::One),
+    }
+}
+
 impl Binder<'_> {
     /// Returns the name among the relations, and the default alias.
     fn open_files(&mut self, at: &Ident, patterns: Vec<String>, options: &Options) -> Result<(String, String)> {
-        let table = FileTable::open(&patterns, options, &self.frontend.state)?;
+        let table = FileTable::open(&patterns, options, &self.frontend.state, self.catalog)?;
         let name = Path::new(&patterns[0]).file_name().unwrap_or_default().to_string_lossy().to_ascii_lowercase();
         let alias = name.split('.').next().unwrap_or_default().to_string();
         let mut key = format!("'{}'", patterns[0]);
@@ -210,7 +222,7 @@ impl Binder<'_> {
         let patterns = patterns.filter(|patterns: &Vec<_>| !patterns.is_empty());
         let patterns =
             patterns.ok_or_else(|| Error::invalid("the first argument must be a path in quotes, or a list of them"))?;
-        let mut options = Options { format: Some(format), ..Options::default() };
+        let mut options = Options::of(format);
         for arg in &args[1..] {
             let named = match arg {
                 FunctionArg::Named { name, arg: FunctionArgExpr::Expr(value), .. }
@@ -230,8 +242,8 @@ impl Binder<'_> {
                 }
                 _ => None,
             };
-            let set = match named.and_then(|(name, value)| Some((name, constant(value)?))) {
-                Some((name, value)) => options.set(&name.value, &value),
+            let set = match named.and_then(|(name, value)| Some((name, setting(value)?))) {
+                Some((name, value)) => options.set(&name.value, value),
                 None => Err(Error::invalid("an option is written as name => constant")),
             };
             set.map_err(|error| self.statement.place(error, arg.span()))?;

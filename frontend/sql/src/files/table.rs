@@ -1,128 +1,87 @@
-//! Files of one format as a table.
+//! Files of one format as a table: their own columns, then those that their folders give.
 
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 use std::sync::Arc;
 
-use arrow::datatypes::{DataType, Field, Schema, SchemaRef};
+use arrow::array::{RecordBatch, RecordBatchOptions};
+use arrow::datatypes::{Field, Schema, SchemaRef};
 use async_trait::async_trait;
 use datafusion::catalog::{Session, TableProvider};
 use datafusion::common::stats::Precision;
-use datafusion::common::{DFSchema, Result as DfResult, ScalarValue, Statistics};
-use datafusion::datasource::file_format::FileFormat;
-use datafusion::datasource::physical_plan::{FileGroup, FileScanConfigBuilder};
-use datafusion::datasource::source::DataSourceExec;
+use datafusion::common::{Result as DfResult, Statistics};
 use datafusion::execution::SessionState;
-use datafusion::execution::object_store::ObjectStoreUrl;
-use datafusion::logical_expr::expr_rewriter::unnormalize_col;
-use datafusion::logical_expr::utils::conjunction;
-use datafusion::logical_expr::{Expr, Operator, TableProviderFilterPushDown, TableType, binary_expr};
-use datafusion::object_store::{self, ObjectMeta};
-use datafusion::physical_expr::create_physical_expr;
+use datafusion::logical_expr::{Expr, TableProviderFilterPushDown, TableType};
 use datafusion::physical_plan::ExecutionPlan;
-use futures::executor::block_on;
-use tenrel_plan::Result;
+use tenrel_files::{TextTable, Workers, partition_values};
+use tenrel_plan::{Control, Result};
 
+use super::columnar::Columnar;
 use super::find::find;
+use super::prune::{prunable, wanted_files};
+use super::text::TextExec;
 use super::{Format, Options, file_error};
-use crate::semantics::uncanonical;
-use crate::translate;
+use crate::Catalog;
 
-/// A guess at the size of a row, in a file that does not say how many it has.
-const BYTES_PER_ROW: usize = 64;
+#[derive(Debug)]
+enum Contents {
+    Text(Arc<TextTable>),
+    Columnar(Columnar),
+}
 
 #[derive(Debug)]
 pub struct FileTable {
-    format: Format,
-    reader: Arc<dyn FileFormat>,
-    files: Vec<ObjectMeta>,
+    name: String,
+    contents: Contents,
+    /// A row for each file.
+    folders: RecordBatch,
     schema: SchemaRef,
-    rows: Precision<usize>,
-}
-
-fn describe(path: &Path) -> Result<ObjectMeta> {
-    let unreadable = |error| file_error("read", path, error);
-    // Opening a pipe could block for ever, and a second pass would find it empty.
-    if !path.metadata().map_err(unreadable)?.is_file() {
-        return Err(file_error("read", path, "it is not a regular file"));
-    }
-    let metadata = std::fs::File::open(path).and_then(|file| file.metadata()).map_err(unreadable)?;
-    Ok(ObjectMeta {
-        location: object_store::path::Path::from_filesystem_path(path).map_err(|e| file_error("read", path, e))?,
-        last_modified: metadata.modified().map_err(unreadable)?.into(),
-        size: metadata.len(),
-        e_tag: None,
-        version: None,
-    })
+    control: Arc<Control>,
 }
 
 impl FileTable {
     /// `patterns` are files, folders or globs, and there is at least one.
-    pub(crate) fn open(patterns: &[String], options: &Options, state: &SessionState) -> Result<Self> {
-        let paths: Vec<PathBuf> = patterns.iter().map(|pattern| find(pattern)).collect::<Result<Vec<_>>>()?.concat();
-        let (format, reader) = (options.format_to_read(&paths[0])?, options.reader(&paths[0])?);
-        let store = state.runtime_env().object_store(ObjectStoreUrl::local_filesystem()).map_err(|e| translate(&e))?;
-        let (mut files, mut rows) = (vec![], Precision::Exact(0));
+    pub(crate) fn open(
+        patterns: &[String],
+        options: &Options,
+        state: &SessionState,
+        catalog: &dyn Catalog,
+    ) -> Result<Self> {
+        let paths = patterns.iter().map(|pattern| find(pattern, options.format));
+        let paths: Vec<PathBuf> = paths.collect::<Result<Vec<_>>>()?.concat();
+        let format = options.format_to_read(&paths[0])?;
         for path in &paths {
             if options.format_to_read(path)? != format {
                 return Err(file_error("read", path, format!("its format is not that of '{}'", paths[0].display())));
             }
-            let file = describe(path)?;
-            if file.size == 0 {
-                continue;
-            }
-            let counted = block_on(reader.infer_stats(state, &store, Arc::new(Schema::empty()), &file));
-            rows = rows.add(&match counted.map_err(|error| file_error("read", path, translate(&error)))?.num_rows {
-                Precision::Absent => Precision::Inexact(file.size as usize / BYTES_PER_ROW),
-                known => known,
-            });
-            files.push(file);
         }
-        let named = Path::new(&patterns[0]);
-        if files.is_empty() {
-            return Err(file_error("read", named, "it is empty"));
-        }
-        let schema = block_on(reader.infer_schema(state, &store, &files));
-        let schema = schema.map_err(|error| file_error("read", named, translate(&error)))?;
-        let fields = schema.fields().iter().map(|field| match (format, field.data_type()) {
-            (Format::Csv | Format::Json, DataType::Utf8 | DataType::Null) => {
-                Field::new(field.name(), DataType::Utf8View, true)
-            }
-            // A column may be missing from some of several files.
-            (_, data_type) => Field::new(field.name(), data_type.clone(), field.is_nullable() || files.len() > 1),
-        });
-        Ok(Self { format, reader, schema: Arc::new(Schema::new(fields.collect::<Vec<_>>())), files, rows })
+        let control = catalog.control();
+        let workers = Workers { threads: catalog.threads(), control: &control };
+        let contents = match format {
+            Format::Csv => Contents::Text(TextTable::csv(&paths, &options.text, workers)?.into()),
+            Format::Json => Contents::Text(TextTable::json(&paths, &options.text, workers)?.into()),
+            _ => Contents::Columnar(Columnar::open(&paths, format, options, state, &control)?),
+        };
+        let own = match &contents {
+            Contents::Text(table) => table.schema(),
+            Contents::Columnar(files) => files.schema.clone(),
+        };
+        let mut values = partition_values(&paths, &options.text)?;
+        values.retain(|(name, _)| !own.fields().iter().any(|field| field.name().eq_ignore_ascii_case(name)));
+        let fields = values.iter().map(|(name, values)| Arc::new(Field::new(name, values.data_type().clone(), true)));
+        let fields: Vec<_> = fields.collect();
+        let schema = Arc::new(Schema::new([&own.fields()[..], &fields[..]].concat()));
+        let folders = RecordBatch::try_new_with_options(
+            Arc::new(Schema::new(fields)),
+            values.into_iter().map(|(_, values)| values).collect(),
+            &RecordBatchOptions::new().with_row_count(Some(paths.len())),
+        )?;
+        Ok(Self { name: patterns.join(", "), contents, folders, schema, control })
     }
-}
 
-/// A condition that every row passing `filter` meets, and by which the statistics of Parquet can rule rows out.
-fn prunable(filter: &Expr) -> Option<Expr> {
-    let is_column = |expr: &Expr| matches!(expr, Expr::Column(_));
-    match filter {
-        Expr::BinaryExpr(binary) => match (binary.op, uncanonical(&binary.left), binary.right.as_literal()) {
-            (Operator::And, ..) => conjunction([&binary.left, &binary.right].into_iter().filter_map(|e| prunable(e))),
-            (Operator::Or, ..) => Some(prunable(&binary.left)?.or(prunable(&binary.right)?)),
-            (op, column @ Expr::Column(_), Some(value)) if op.supports_propagation() && holds_for_bounds(op, value) => {
-                Some(binary_expr(column.clone(), op, *binary.right.clone()))
-            }
-            _ => None,
-        },
-        Expr::InList(test) if is_column(&test.expr) && test.list.iter().all(|item| item.as_literal().is_some()) => {
-            Some(filter.clone())
-        }
-        Expr::Like(like) if is_column(&like.expr) && like.pattern.as_literal().is_some() => Some(filter.clone()),
-        Expr::IsNull(operand) | Expr::IsNotNull(operand) if is_column(operand) => Some(filter.clone()),
-        _ => None,
+    fn prunes_by(&self, column: &str) -> bool {
+        self.folders.column_by_name(column).is_some()
+            || matches!(&self.contents, Contents::Columnar(files) if files.has_statistics(column))
     }
-}
-
-/// The bounds of a column of floats leave NaN out, so they say nothing of a comparison that NaN passes.
-/// Nor does a Bloom filter know that -0 equals 0.
-fn holds_for_bounds(op: Operator, value: &ScalarValue) -> bool {
-    if !value.data_type().is_floating() {
-        return true;
-    }
-    let Ok(ScalarValue::Float64(Some(value))) = value.cast_to(&DataType::Float64) else { return false };
-    !value.is_nan() && (matches!(op, Operator::Lt | Operator::LtEq) || op == Operator::Eq && value != 0.0)
 }
 
 #[async_trait]
@@ -136,13 +95,17 @@ impl TableProvider for FileTable {
     }
 
     fn statistics(&self) -> Option<Statistics> {
-        Some(Statistics { num_rows: self.rows, ..Statistics::new_unknown(&self.schema) })
+        let num_rows = match &self.contents {
+            Contents::Text(table) => Precision::Exact(table.rows()),
+            Contents::Columnar(files) => files.rows(|_| true),
+        };
+        Some(Statistics { num_rows, ..Statistics::new_unknown(&self.schema) })
     }
 
     fn supports_filters_pushdown(&self, filters: &[&Expr]) -> DfResult<Vec<TableProviderFilterPushDown>> {
-        let support = |filter: &&Expr| match self.format == Format::Parquet && prunable(filter).is_some() {
-            true => TableProviderFilterPushDown::Inexact,
-            false => TableProviderFilterPushDown::Unsupported,
+        let support = |filter: &&Expr| match prunable(filter, &|column| self.prunes_by(column)) {
+            Some(_) => TableProviderFilterPushDown::Inexact,
+            None => TableProviderFilterPushDown::Unsupported,
         };
         Ok(filters.iter().map(support).collect())
     }
@@ -154,33 +117,22 @@ impl TableProvider for FileTable {
         filters: &[Expr],
         limit: Option<usize>,
     ) -> DfResult<Arc<dyn ExecutionPlan>> {
-        let (options, partitions) = (state.config_options(), state.config().target_partitions());
-        let groups = self.files.chunks(self.files.len().div_ceil(partitions));
-        let groups = groups.map(|files| FileGroup::new(files.iter().cloned().map(Into::into).collect()));
-        let config = FileScanConfigBuilder::new(
-            ObjectStoreUrl::local_filesystem(),
-            self.reader.file_source((&self.schema).into()),
-        )
-        .with_file_groups(groups.collect())
-        .with_statistics(Statistics { num_rows: self.rows, ..Statistics::new_unknown(&self.schema) })
-        .with_projection_indices(projection.cloned())?
-        .with_limit(limit.filter(|_| filters.is_empty()));
-        let mut scan = self.reader.create_physical_plan(state, config.build()).await?;
-
-        if let Some(condition) = conjunction(filters.iter().filter_map(prunable))
-            && let Some(source) = scan.downcast_ref::<DataSourceExec>().map(DataSourceExec::data_source)
-        {
-            let schema = DFSchema::try_from(scan.schema())?;
-            let condition = create_physical_expr(
-                &unnormalize_col(condition),
-                &schema,
-                state.execution_props(),
-                &Default::default(),
-            )?;
-            if let Some(pruning) = source.try_pushdown_filters(vec![condition], options)?.updated_node {
-                scan = Arc::new(DataSourceExec::new(pruning));
+        let wanted = wanted_files(state, filters, &self.folders)?;
+        let columns = projection.cloned().unwrap_or_else(|| (0..self.schema.fields().len()).collect());
+        match &self.contents {
+            Contents::Text(table) => {
+                let partitions = table.split(state.config().target_partitions(), |path| wanted[path]);
+                Ok(Arc::new(TextExec {
+                    name: self.name.clone(),
+                    table: table.clone(),
+                    folders: self.folders.clone(),
+                    properties: TextExec::properties_of(self.schema.project(&columns)?.into(), partitions.len()),
+                    columns,
+                    partitions,
+                    control: self.control.clone(),
+                }))
             }
+            Contents::Columnar(files) => files.scan(state, &self.folders, &wanted, columns, filters, limit).await,
         }
-        Ok(if partitions > 1 { scan.repartitioned(partitions, options)?.unwrap_or(scan) } else { scan })
     }
 }

@@ -1,110 +1,119 @@
 //! `COPY ... TO`: rows go to a temporary file, which takes the target's place only once it is whole.
 
+use std::fs::File;
 use std::io::{BufWriter, Write};
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 
-use arrow::array::{RecordBatch, RecordBatchWriter};
-use arrow::datatypes::SchemaRef;
-use datafusion::arrow::json::writer::LineDelimited;
-use datafusion::arrow::{csv, ipc, json};
+use arrow::array::{Array, RecordBatch, RecordBatchWriter};
+use arrow::datatypes::{DataType, FieldRef, SchemaRef};
+use arrow::error::ArrowError;
+use arrow::util::display::{ArrayFormatter, FormatOptions};
+use datafusion::arrow::ipc::writer::FileWriter;
+use datafusion::arrow::json::writer::{LineDelimited, NullableEncoder};
+use datafusion::arrow::json::{Encoder, EncoderFactory, EncoderOptions, WriterBuilder};
 use datafusion::parquet::arrow::ArrowWriter;
-use datafusion::parquet::basic::Compression;
+use datafusion::parquet::basic::Compression as Codec;
 use datafusion::parquet::file::properties::WriterProperties;
-use tenrel_plan::{Error, Result};
+use tenrel_files::{Compression, CsvWriter};
+use tenrel_plan::{Error, ErrorKind, Result};
 
 use super::format::extensions;
 use super::{Format, Options, file_error};
 
 /// Few enough that a reader's threads share a file well, and that a writer holds little.
 const ROW_GROUP_ROWS: usize = 1 << 17;
+/// Readers of Arrow's schemas, which Parquet files hold too, refuse much more.
+const MAX_NESTING: usize = 50;
 
 pub struct Destination {
     path: PathBuf,
     format: Format,
+    /// Of the whole file, and of the pages of Parquet.
     compression: Compression,
-    options: Options,
+    codec: Codec,
+    options: Box<tenrel_files::Options>,
 }
 
 impl Destination {
     pub(crate) fn new(path: &str, options: Options) -> Result<Self> {
-        let path = PathBuf::from(path);
-        let format = options.format.or_else(|| Format::of_name(&path)).ok_or_else(|| {
-            Error::invalid(format!("cannot tell in which format to write '{}'", path.display()))
-                .with_help("add (FORMAT parquet), csv, json or arrow")
-        })?;
-        if extensions(&path).1.is_compressed() || options.compression.is_some() && format != Format::Parquet {
-            return Err(Error::unsupported("only Parquet files are written compressed"));
+        if path.contains("://") {
+            return Err(Error::unsupported(format!("cannot write '{path}': only local files are supported")));
         }
-        let compression = match options.compression.as_deref() {
-            None | Some("snappy") => Compression::SNAPPY,
-            Some("zstd") => Compression::ZSTD(Default::default()),
-            Some("gzip") => Compression::GZIP(Default::default()),
-            Some("uncompressed" | "none") => Compression::UNCOMPRESSED,
-            Some(other) => {
-                return Err(Error::invalid(format!("compression must be snappy, zstd, gzip or none, not '{other}'")));
+        let path = PathBuf::from(path);
+        let (format, (extension, by_name)) = (options.format_to_write(&path)?, extensions(&path));
+        let mut options = Box::new(options.text);
+        options.delimiter = options.delimiter.or((extension == "tsv").then_some(b'\t'));
+        let (compression, codec) = match (format, options.compression) {
+            (Format::Csv | Format::Json, stated) => (stated.unwrap_or(by_name), Codec::UNCOMPRESSED),
+            _ if by_name != Compression::None => {
+                return Err(Error::unsupported("only CSV and JSON files are compressed as a whole"));
             }
+            (_, None) => (by_name, Codec::SNAPPY),
+            (_, Some(Compression::None)) => (by_name, Codec::UNCOMPRESSED),
+            (_, Some(Compression::Zstd)) => (by_name, Codec::ZSTD(Default::default())),
+            (_, Some(Compression::Gzip)) => (by_name, Codec::GZIP(Default::default())),
+            _ => return Err(Error::invalid("the compression of Parquet must be snappy, zstd, gzip or none")),
         };
-        Ok(Self { path, format, compression, options })
+        Ok(Self { path, format, compression, codec, options })
     }
 
     /// Returns the number of rows written.
     pub fn write(&self, schema: SchemaRef, batches: impl Iterator<Item = Result<RecordBatch>>) -> Result<usize> {
+        let is_too_deep = schema.fields().iter().any(|field| nesting(field.data_type()) > MAX_NESTING);
+        if is_too_deep && matches!(self.format, Format::Parquet | Format::Arrow) {
+            let error = self.failed(format!("a column passes the limit of {MAX_NESTING} levels of nesting"));
+            return Err(Error { kind: ErrorKind::Limit, ..error }.with_help("write it as JSON"));
+        }
         let target = self.path.canonicalize().unwrap_or_else(|_| self.path.clone());
         let replaced = target.metadata().ok();
         if replaced.as_ref().is_some_and(|replaced| !replaced.is_file()) {
             return Err(self.failed("it is not a regular file"));
         }
         let folder = target.parent().filter(|folder| !folder.as_os_str().is_empty()).unwrap_or(Path::new("."));
-        let temporary = tempfile::Builder::new().make_in(folder, |path| std::fs::File::create_new(path));
+        let temporary = tempfile::Builder::new().make_in(folder, |path| File::create_new(path));
         let temporary = temporary.map_err(|error| self.failed(error.kind()))?;
-
-        let mut out = BufWriter::new(temporary.as_file());
-        // The empty batch gives a CSV file its header even if no row follows.
-        let batches = std::iter::once(Ok(RecordBatch::new_empty(schema.clone()))).chain(batches);
-        let rows = match self.format {
-            Format::Parquet => {
-                let properties = WriterProperties::builder()
-                    .set_compression(self.compression)
-                    .set_max_row_group_row_count(Some(ROW_GROUP_ROWS));
-                let writer = ArrowWriter::try_new(&mut out, schema, Some(properties.build()));
-                self.pour(batches, writer.map_err(|error| self.failed(error))?)
-            }
-            Format::Arrow => {
-                let writer = ipc::writer::FileWriter::try_new(&mut out, &schema);
-                self.pour(batches.skip(1), writer.map_err(|error| self.failed(error))?)
-            }
-            Format::Json => self.pour(
-                batches,
-                json::WriterBuilder::new().with_explicit_nulls(true).build::<_, LineDelimited>(&mut out),
-            ),
-            Format::Csv => self.pour(batches, self.csv_writer().build(&mut out)),
-        }?;
-        out.flush().map_err(|error| self.failed(error))?;
-        drop(out);
+        let (file, failed) = (temporary.as_file(), |error| self.failed(error));
         if let Some(replaced) = replaced {
-            temporary.as_file().set_permissions(replaced.permissions()).map_err(|error| self.failed(error))?;
+            file.set_permissions(replaced.permissions()).map_err(failed)?;
         }
+        let mut out = self.compression.writer(BufWriter::new(file)).map_err(failed)?;
+        let rows = self.encode(schema, batches, &mut out)?;
+        out.finish().and_then(|mut out| out.flush()).map_err(failed)?;
+        // Otherwise a loss of power could leave the new name on a file that is not written yet.
+        file.sync_data().map_err(failed)?;
         temporary.persist(&target).map_err(|error| self.failed(error.error))?;
         Ok(rows)
     }
 
-    fn csv_writer(&self) -> csv::WriterBuilder {
-        let options = &self.options;
-        csv::WriterBuilder::new()
-            .with_header(options.header.unwrap_or(true))
-            .with_delimiter(options.delimiter_for(&self.path))
-            .with_quote(options.quote.unwrap_or(b'"'))
-            .with_double_quote(options.escape.is_none())
-            .with_escape(options.escape.unwrap_or(b'\\'))
-            .with_null(options.null.clone().unwrap_or_default())
+    fn encode(
+        &self,
+        schema: SchemaRef,
+        batches: impl Iterator<Item = Result<RecordBatch>>,
+        out: impl Write + Send,
+    ) -> Result<usize> {
+        match self.format {
+            Format::Parquet => {
+                let properties = WriterProperties::builder()
+                    .set_compression(self.codec)
+                    .set_max_row_group_row_count(Some(ROW_GROUP_ROWS));
+                self.pour(batches, ArrowWriter::try_new(out, schema, Some(properties.build())))
+            }
+            Format::Arrow => self.pour(batches, FileWriter::try_new(out, &schema)),
+            Format::Json => {
+                let writer = WriterBuilder::new().with_explicit_nulls(true).with_encoder_factory(Arc::new(Floats));
+                self.pour(batches, Ok::<_, Error>(writer.build::<_, LineDelimited>(out)))
+            }
+            Format::Csv => self.pour(batches, CsvWriter::new(out, &schema, &self.options)),
+        }
     }
 
     fn pour(
         &self,
         batches: impl Iterator<Item = Result<RecordBatch>>,
-        mut writer: impl RecordBatchWriter,
+        writer: Result<impl RecordBatchWriter, impl ToString>,
     ) -> Result<usize> {
-        let mut rows = 0;
+        let (mut writer, mut rows) = (writer.map_err(|error| self.failed(error))?, 0);
         for batch in batches {
             let batch = batch?;
             writer.write(&batch).map_err(|error| self.failed(error))?;
@@ -116,5 +125,51 @@ impl Destination {
 
     fn failed(&self, cause: impl ToString) -> Error {
         file_error("write", &self.path, cause)
+    }
+}
+
+fn nesting(data_type: &DataType) -> usize {
+    use DataType::*;
+    match data_type {
+        Struct(fields) => 1 + fields.iter().map(|field| nesting(field.data_type())).max().unwrap_or(0),
+        List(item) | LargeList(item) | FixedSizeList(item, _) | Map(item, _) => 1 + nesting(item.data_type()),
+        _ => 0,
+    }
+}
+
+/// JSON has no numbers for NaN and the infinities. Arrow would write NULL; these write strings, which read back.
+#[derive(Debug)]
+struct Floats;
+
+impl EncoderFactory for Floats {
+    fn make_default_encoder<'a>(
+        &self,
+        _: &'a FieldRef,
+        array: &'a dyn Array,
+        _: &'a EncoderOptions,
+    ) -> Result<Option<NullableEncoder<'a>>, ArrowError> {
+        if !array.data_type().is_floating() {
+            return Ok(None);
+        }
+        let encoder = FloatEncoder(ArrayFormatter::try_new(array, &FormatOptions::new())?, String::new());
+        Ok(Some(NullableEncoder::new(Box::new(encoder), array.nulls().cloned())))
+    }
+}
+
+struct FloatEncoder<'a>(ArrayFormatter<'a>, String);
+
+impl Encoder for FloatEncoder<'_> {
+    fn encode(&mut self, row: usize, out: &mut Vec<u8>) {
+        let Self(formatter, text) = self;
+        text.clear();
+        // Writing a float to a string cannot fail.
+        let _ = formatter.value(row).write(text);
+        let json = match text.as_str() {
+            "NaN" => "\"NaN\"",
+            "inf" => "\"Infinity\"",
+            "-inf" => "\"-Infinity\"",
+            number => number,
+        };
+        out.extend(json.as_bytes());
     }
 }
