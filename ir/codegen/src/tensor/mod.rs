@@ -85,7 +85,7 @@ impl Blocks {
     pub fn new(cx: &Context, score: &Score) -> Self {
         let graph = &cx.flow.plan.tensors;
         let schedule = Schedule::new(graph, &score.values());
-        let products = || schedule.tasks.iter().filter_map(|task| task.product);
+        let products = || schedule.tasks.iter().filter_map(|task| Some(task.product?.product));
         let lane_bits = if products().any(|product| graph.element(product) == Element::F64) { 64 } else { 32 };
         // With four columns, these leave a product just enough registers for its operands.
         let vectors = if cx.vectors.registers < 32 { 3 } else { 4 };

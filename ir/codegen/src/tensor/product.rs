@@ -2,9 +2,9 @@
 //!
 //! ```text
 //! for each 4 columns of w:
-//!     sums[4][vectors] = 0
+//!     sums[4][vectors] = bias
 //!     for k: sums[c][v] += x[k][v] * broadcast(w[k][c])
-//!     store activation(sums + bias)
+//!     store activation(sums)
 //! ```
 
 use itertools::{Itertools, iproduct};
@@ -15,9 +15,11 @@ use tenrel_plan::tensor::{Graph, Op, TensorId};
 use super::element::{strided, strides};
 use super::loops::Nest;
 use super::scalar_of;
-use super::schedule::{Schedule, behind_strides};
+use super::schedule::{Fused, Schedule, behind_strides};
 
 const COLUMNS: usize = 4;
+/// The most steps along the inner axis in one turn of its loop.
+const UNROLL: usize = 4;
 /// Weights of more bytes than this fall out of the cache between blocks, and the library's packing pays.
 const LARGE_WEIGHT_BYTES: usize = 1 << 20;
 /// The multiplications from which the library is faster for the matrices of a single row.
@@ -54,6 +56,7 @@ impl Side {
 struct Product {
     node: TensorId,
     root: TensorId,
+    bias: Option<(TensorId, TensorId)>,
     values: Side,
     weights: Side,
     inner: usize,
@@ -62,7 +65,7 @@ struct Product {
 
 impl Nest<'_> {
     /// Computes `root`, which is `product` with element-wise operations after it.
-    pub fn product(&self, product: TensorId, root: TensorId) {
+    pub fn product(&self, Fused { product, bias }: Fused, root: TensorId) {
         let (e, graph) = (self.e, self.graph);
         let Op::MatMul(a, b) = graph[product] else { unreachable!("{product} is a product") };
         let (&[ref batch @ .., m, inner], &[.., n]) = (graph.shape(a), graph.shape(b)) else {
@@ -88,7 +91,7 @@ impl Nest<'_> {
             let (left, right) = (side(a, m, n, true), side(b, n, 1, false));
             let left_is_weights = self.schedule.is_shared(a) && !self.schedule.is_shared(b);
             let (values, weights) = if left_is_weights { (right, left) } else { (left, right) };
-            let product = Product { node: product, root, values, weights, inner, first: e.mul(matrix, m * n) };
+            let product = Product { node: product, root, bias, values, weights, inner, first: e.mul(matrix, m * n) };
             if uses_library { self.library_product(&product) } else { self.generated_product(&product) }
         });
         if uses_library && root != product {
@@ -121,14 +124,25 @@ impl Nest<'_> {
         let Product { values, weights, inner, .. } = *product;
         let (e, scalar) = (self.e, scalar_of(self.graph.element(product.node)));
         // With few columns, each addition would wait for the one before. Partial sums keep the units busy.
-        let ways = (1..=COLUMNS / count).rfind(|ways| inner.is_multiple_of(*ways)).unwrap_or(1);
-        let zero = e.float(scalar.by(self.shape.lanes), 0.0);
-        let sums = iproduct!(0..ways, 0..count, rows).map(|_| e.var(zero)).collect_vec();
-        let sum = |way: usize, column: usize, v: usize| sums[(way * count + column) * rows.len() + v];
-        e.times(inner / ways, |step| {
+        let steps = (1..=UNROLL).rfind(|steps| inner.is_multiple_of(*steps)).unwrap_or(1);
+        let ways = steps.min(COLUMNS / count);
+        let along =
+            |column| e.add(e.mul(vector, values.result_stride), e.mul(e.add(start, column), weights.result_stride));
+        let indices = (0..count).map(|column| e.add(product.first, along(column))).collect_vec();
+        let zero = e.float(scalar, 0.0);
+        let biases =
+            indices.iter().map(|&index| product.bias.map_or(zero, |(_, bias)| self.elements(rows[0]).get(bias, index)));
+        let starts = biases
+            .chain(std::iter::repeat(zero))
+            .take(ways * count)
+            .map(|start| e.splat(start, self.shape.lanes))
+            .collect_vec();
+        let sums = iproduct!(starts, rows).map(|(start, _)| e.var(start)).collect_vec();
+        let sum = |way: usize, column: usize, v: usize| sums[(way % ways * count + column) * rows.len() + v];
+        e.times(inner / steps, |turn| {
             let mut elements = rows.iter().map(|&row| self.elements(row)).collect_vec();
-            for way in 0..ways {
-                let position = e.add(e.mul(step, ways), way);
+            for way in 0..steps {
+                let position = e.add(e.mul(turn, steps), way);
                 let index = values.index(self, vector, position);
                 let xs = elements.iter_mut().map(|elements| elements.get(values.node, index)).collect_vec();
                 for column in 0..count {
@@ -141,17 +155,19 @@ impl Nest<'_> {
                 }
             }
         });
-        for column in 0..count {
-            let along = e.add(e.mul(vector, values.result_stride), e.mul(e.add(start, column), weights.result_stride));
-            let index = e.add(product.first, along);
+        for (column, &index) in indices.iter().enumerate() {
             let mut results = vec![];
             for (v, &row) in rows.iter().enumerate() {
                 let mut elements = self.elements(row);
                 let total = (0..ways).map(|way| e.get(sum(way, column, v))).reduce(|a, b| e.add(a, b));
-                elements.define(product.node, index, total.expect("there is at least one way"));
+                elements.define(
+                    product.bias.map_or(product.node, |(sum, _)| sum),
+                    index,
+                    total.expect("there is at least one way"),
+                );
                 results.push((elements.compute(product.root, index), elements));
             }
-            // The stores come last, so that the bias is seen to be the same for every vector.
+            // The stores come last, so that a constant is seen to be the same for every vector.
             results.into_iter().for_each(|(value, elements)| elements.store(self.places[&product.root], index, value));
         }
     }

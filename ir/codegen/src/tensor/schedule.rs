@@ -14,9 +14,16 @@ const DEEPEST_FUSION: usize = 48;
 pub(super) struct Task {
     pub node: TensorId,
     /// The product whose accumulators `node` is computed from, element by element. It may be `node` itself.
-    pub product: Option<TensorId>,
+    pub product: Option<Fused>,
     /// In the scratch space, for a block of one row.
     pub offset: usize,
+}
+
+#[derive(Clone, Copy)]
+pub(super) struct Fused {
+    pub product: TensorId,
+    /// The addition that directly follows the product, and its other operand, from which the sums can start.
+    pub bias: Option<(TensorId, TensorId)>,
 }
 
 pub(super) struct Schedule {
@@ -75,15 +82,21 @@ impl Schedule {
         let mut stored = must_store(graph, &nodes, outputs, &users);
         let mut products = HashMap::new();
         for &product in nodes.iter().filter(|&&node| matches!(graph[node], Op::MatMul(..))) {
-            let mut root = product;
+            let (mut root, mut bias) = (product, None);
             while !stored.contains(&root) && is_cheap(graph, users[&root][0]) && users[&root].len() == 1 {
-                root = users[&root][0];
+                let user = users[&root][0];
+                if let Op::Binary(Binary::Add, a, b) = graph[user]
+                    && behind_reshapes(graph, root) == product
+                {
+                    bias = Some((user, if a == root { b } else { a })).filter(|&(_, other)| schedule.is_shared(other));
+                }
+                root = user;
             }
             root = behind_reshapes(graph, root);
             let fuses = !products.contains_key(&root) && schedule.is_shared(root) == schedule.is_shared(product);
-            let root = if fuses { root } else { product };
+            let (root, bias) = if fuses { (root, bias) } else { (product, None) };
             stored.insert(root);
-            products.insert(root, product);
+            products.insert(root, Fused { product, bias });
         }
         let computed = stored.iter().filter(|&&node| !matches!(graph[node], Op::Input(_) | Op::Constant(_)));
         schedule.tasks =
