@@ -3,11 +3,11 @@
 use std::sync::Arc;
 use std::time::Instant;
 
-use datafusion::common::tree_node::TreeNodeRecursion;
+use datafusion::common::tree_node::{TreeNode, TreeNodeRecursion};
 use datafusion::logical_expr::LogicalPlan;
 use tenrel_datafusion::Region;
 use tenrel_llvm::Level;
-use tenrel_plan::{Error, Result};
+use tenrel_plan::{Batches, Error, Result};
 use tenrel_sql::{Name, Query};
 
 use crate::Rows;
@@ -33,7 +33,7 @@ fn level_named(name: &str) -> Result<Level> {
 /// The compiled queries of a plan, from the top down.
 fn regions(plan: &LogicalPlan) -> Result<Vec<Arc<tenrel_llvm::Query>>> {
     let mut regions = vec![];
-    let walked = plan.apply_with_subqueries(|operator| {
+    let walked = plan.apply(|operator| {
         regions.extend(Region::of(operator).map(|region| region.query().clone()));
         Ok(TreeNodeRecursion::Continue)
     });
@@ -49,8 +49,33 @@ impl Context<'_> {
             (Policy::Nothing | Policy::Worthwhile, Some(_)) => Policy::Possible,
             (policy, _) => policy,
         };
+        let mut lines = vec![];
+        let plan = tenrel_sql::resolve(query.plan, &mut |plan, schema| {
+            let mut table = None;
+            let shared = self.explain_plan(plan, policy, level, analyze, |rows| {
+                let stored = table.insert(self.store(rows, schema)?);
+                Ok(stored.statistics().and_then(|known| known.num_rows.get_value().copied()).unwrap_or_default())
+            })?;
+            lines.push("first, into a shared table:".into());
+            lines.extend(shared.iter().map(|line| format!("  {line}")));
+            Ok(table)
+        })?;
+        let count = |rows: Batches| rows.map(|batch| Ok(batch?.num_rows())).sum();
+        lines.extend(self.explain_plan(plan, policy, level, analyze, count)?);
+        text_table(["plan"], lines.into_iter().map(|line| [line]))
+    }
+
+    /// With `analyze`, it gives the plan's rows to `count`.
+    fn explain_plan(
+        &self,
+        plan: LogicalPlan,
+        policy: Policy,
+        level: Option<Level>,
+        analyze: bool,
+        count: impl FnOnce(Batches) -> Result<usize>,
+    ) -> Result<Vec<String>> {
         let start = Instant::now();
-        let (plan, executable) = self.prepare(query, policy)?;
+        let (plan, executable) = self.prepare(plan, policy)?;
         let planning = start.elapsed();
 
         let mut lines = vec![];
@@ -66,13 +91,13 @@ impl Context<'_> {
         }
         if analyze {
             let start = Instant::now();
-            let rows = executable.rows()?.map(|batch| Ok(batch?.num_rows())).sum::<Result<usize>>()?;
+            let rows = count(executable.rows()?)?;
             let [running, planning] = [start.elapsed(), planning].map(|time| time.as_secs_f64() * 1e3);
             lines.extend(executable.describe(true));
             lines.push(format!("{} {running:.2} ms, after {planning:.2} ms of planning", count_rows(rows, "in")));
         } else if level.is_none() {
             lines = executable.describe(false);
         }
-        text_table(["plan"], lines.into_iter().map(|line| [line]))
+        Ok(lines)
     }
 }

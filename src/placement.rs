@@ -4,13 +4,11 @@ use std::sync::Arc;
 
 use datafusion::common::DataFusionError;
 use datafusion::common::tree_node::{Transformed, TreeNode, TreeNodeRecursion};
-use datafusion::datasource::cte_worktable::CteWorkTable;
-use datafusion::datasource::source_as_provider;
-use datafusion::logical_expr::{Expr, FetchType, LogicalPlan};
+use datafusion::logical_expr::{Expr, LogicalPlan};
 use tenrel_datafusion::{Region, StoredTable};
 use tenrel_llvm::Options;
 use tenrel_plan::{Error, ErrorKind, Result, SourceColumn, SourceInfo};
-use tenrel_sql::{Scanned, lower, translate, work_per_row};
+use tenrel_sql::{Scanned, estimated_rows, estimated_work, lower, translate, work_per_row};
 
 use crate::settings::Engine;
 
@@ -52,7 +50,7 @@ impl Placement<'_> {
         if self.policy == Policy::Nothing || is_source(&plan) {
             return Ok(plan);
         }
-        if !matches!(plan, LogicalPlan::Subquery(_)) && self.wants(&plan) {
+        if self.wants(&plan) {
             match self.compile(&plan) {
                 Ok(Some(region)) => return Ok(region),
                 Ok(None) => {}
@@ -66,7 +64,7 @@ impl Placement<'_> {
             }
         }
         let place = |input| self.place(input).map(Transformed::yes).map_err(|e| DataFusionError::External(Box::new(e)));
-        let placed = plan.map_subqueries(place).and_then(|plan| plan.data.map_children(place));
+        let placed = plan.map_children(place);
         Ok(placed.map_err(|error| translate(&error))?.data)
     }
 
@@ -145,28 +143,6 @@ fn scanned(input: &LogicalPlan) -> Scanned {
     }
 }
 
-/// A rough count of the rows that `plan` returns, if the sizes of its sources are known.
-fn estimated_rows(plan: &LogicalPlan) -> Option<usize> {
-    let mut inputs = plan.inputs().into_iter().map(estimated_rows);
-    Some(match plan {
-        LogicalPlan::TableScan(scan) => match source_as_provider(&scan.source).ok()? {
-            table if table.is::<CteWorkTable>() => 1,
-            table => *table.statistics()?.num_rows.get_value()?,
-        },
-        LogicalPlan::Values(values) => values.values.len(),
-        LogicalPlan::EmptyRelation(empty) => empty.produce_one_row.into(),
-        LogicalPlan::Filter(_) => inputs.next()??.div_ceil(2),
-        LogicalPlan::Aggregate(aggregate) if aggregate.group_expr.is_empty() => 1,
-        LogicalPlan::Aggregate(_) => inputs.next()??.div_ceil(10),
-        LogicalPlan::Join(join) if join.on.is_empty() => inputs.next()??.saturating_mul(inputs.next()??),
-        LogicalPlan::Union(_) => inputs.try_fold(0, |total: usize, rows| Some(total.saturating_add(rows?)))?,
-        LogicalPlan::Limit(limit) if let Ok(FetchType::Literal(Some(fetch))) = limit.get_fetch_type() => {
-            inputs.next()?.map_or(fetch, |rows| rows.min(fetch))
-        }
-        _ => inputs.try_fold(0, |most: usize, rows| Some(most.max(rows?)))?,
-    })
-}
-
 /// The work of the busiest operator in `plan`, in rows without a model. A source of unknown size counts as large.
 fn work(plan: &LogicalPlan) -> usize {
     let inputs = plan.inputs();
@@ -175,8 +151,7 @@ fn work(plan: &LogicalPlan) -> usize {
         [LogicalPlan::TableScan(scan)] if scan.fetch.is_some() && scan.filters.is_empty() => {
             return work_of(plan, estimated_rows(inputs[0]).map_or(scan.fetch, |rows| scan.fetch.min(Some(rows))));
         }
-        [input] => estimated_rows(input),
-        _ => estimated_rows(plan),
+        _ => estimated_work(plan),
     };
     inputs.into_iter().map(work).fold(work_of(plan, rows), usize::max)
 }
@@ -197,9 +172,8 @@ pub(crate) fn is_parallel(plan: &LogicalPlan) -> bool {
             && (!matches!(plan, LogicalPlan::Window(_)) || is_unordered_window())
             && plan.inputs().into_iter().all(keeps_order)
     }
-    let (mut is_large, mut order_matters) = (work(plan) >= MANY_ROWS, keeps_order(plan));
-    let walked = plan.apply_with_subqueries(|operator| {
-        is_large |= matches!(operator, LogicalPlan::Subquery(inner) if work(&inner.subquery) >= MANY_ROWS);
+    let (is_large, mut order_matters) = (work(plan) >= MANY_ROWS, keeps_order(plan));
+    let walked = plan.apply(|operator| {
         order_matters |= matches!(operator, LogicalPlan::Limit(_) | LogicalPlan::Window(_)) && keeps_order(operator);
         Ok(TreeNodeRecursion::Continue)
     });

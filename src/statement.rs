@@ -4,10 +4,12 @@ use std::path::Path;
 use std::sync::Arc;
 
 use arrow::datatypes::{Field, Schema, SchemaRef};
+use datafusion::catalog::TableProvider;
 use datafusion::logical_expr::LogicalPlan;
-use tenrel_datafusion::Executable;
-use tenrel_plan::{Error, Result};
+use tenrel_datafusion::{Executable, StoredTable};
+use tenrel_plan::{Batches, Error, Result};
 use tenrel_sql::{Catalog as _, Command, Existing, Name, Object, Query};
+use tenrel_storage::Table;
 
 use crate::catalog::{Catalog, Entry, Snapshot};
 use crate::placement::{Placement, Policy, is_parallel};
@@ -80,13 +82,27 @@ impl Context<'_> {
 
     pub(crate) fn query(&self, query: Query) -> Result<Rows> {
         let schema = schema_of(&query);
-        let (_, executable) = self.prepare(query, self.configuration.settings.engine.into())?;
-        Ok(Rows::new(schema, executable.rows()?))
+        let plan = tenrel_sql::resolve(query.plan, &mut |plan, schema| self.materialize(plan, schema).map(Some))?;
+        Ok(Rows::new(schema, self.rows(plan)?))
+    }
+
+    fn rows(&self, plan: LogicalPlan) -> Result<Batches> {
+        self.prepare(plan, self.configuration.settings.engine.into())?.1.rows()
+    }
+
+    fn materialize(&self, plan: LogicalPlan, schema: SchemaRef) -> Result<Arc<dyn TableProvider>> {
+        self.store(self.rows(plan)?, schema)
+    }
+
+    /// The rows of a plan that the statement reads in several places.
+    pub(crate) fn store(&self, rows: Batches, schema: SchemaRef) -> Result<Arc<dyn TableProvider>> {
+        let table = Table::new(schema).append(rows)?;
+        Ok(Arc::new(StoredTable::new("shared", table, self.snapshot.control.clone())))
     }
 
     /// The plan with its compiled regions in place, and the operators that run it.
-    pub(crate) fn prepare(&self, query: Query, policy: Policy) -> Result<(LogicalPlan, Executable)> {
-        let plan = self.session.frontend.optimize(query.plan)?;
+    pub(crate) fn prepare(&self, plan: LogicalPlan, policy: Policy) -> Result<(LogicalPlan, Executable)> {
+        let plan = self.session.frontend.optimize(plan)?;
         let run = self.configuration.executor.run(self.snapshot.control.clone(), is_parallel(&plan));
         let placement =
             Placement { compiler: &self.session.compiler, options: &self.configuration.settings.compiler, policy };

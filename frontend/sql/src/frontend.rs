@@ -15,12 +15,14 @@ use tenrel_plan::Result;
 use tenrel_plan::tensor::Evaluator;
 
 use crate::bind::{Binder, FieldPlanner};
+use crate::optimize::Rules;
 use crate::{Catalog, Command, Statement, semantics, translate};
 
 pub struct Frontend {
     pub(crate) state: SessionState,
     pub(crate) planners: Vec<Arc<dyn ExprPlanner>>,
     pub(crate) evaluator: Arc<dyn Evaluator>,
+    rules: Rules,
 }
 
 impl Frontend {
@@ -33,8 +35,6 @@ impl Frontend {
         // Scans bring their own partitions, and dealing batches out would lose the order of a compiled sort.
         options.optimizer.enable_round_robin_repartition = false;
         options.execution.enable_file_stream_work_stealing = false;
-        // It would score a model again for each of its outputs that a query reads.
-        options.optimizer.enable_leaf_expression_pushdown = false;
         // These filters, like the physical rule below, prune by statistics that leave NaN out.
         options.optimizer.enable_dynamic_filter_pushdown = false;
         options.optimizer.enable_join_dynamic_filter_pushdown = false;
@@ -48,6 +48,7 @@ impl Frontend {
         physical_rules.retain(|rule| !rule.name().starts_with("FilterPushdown"));
 
         let aggregates = SessionStateDefaults::default_aggregate_functions().into_iter().map(semantics::exact_sums);
+        let aggregates = aggregates.map(semantics::with_usual_names);
         let state = SessionStateBuilder::new_with_default_features()
             .with_config(config)
             .with_aggregate_functions(aggregates.collect())
@@ -55,7 +56,7 @@ impl Frontend {
             .build();
         let ours: [Arc<dyn ExprPlanner>; 2] = [Arc::new(semantics::ArithmeticPlanner), Arc::new(FieldPlanner)];
         let planners = ours.into_iter().chain(state.expr_planners().iter().cloned()).collect();
-        Self { state, planners, evaluator }
+        Self { state, planners, evaluator, rules: Rules::new() }
     }
 
     /// The state that physical planning must start from.
@@ -70,9 +71,10 @@ impl Frontend {
         Binder::new(self, catalog, statement).command()
     }
 
+    /// `plan` is one that [`crate::resolve`] gave.
     pub fn optimize(&self, plan: LogicalPlan) -> Result<LogicalPlan> {
         let run = OptimizerRun { state: &self.state, start: Utc::now(), aliases: Arc::default() };
-        self.state.optimizer().optimize(plan, &run, |_, _| {}).map_err(|error| translate(&error))
+        self.rules.apply(plan, &run).map_err(|error| translate(&error))
     }
 
     /// The names of the built-in functions.

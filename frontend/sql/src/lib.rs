@@ -1,8 +1,8 @@
 //! The SQL front end: text to [`Command`]s, and their logical plans to the compiler's plans.
 //!
 //! ```text
-//! script ─► bind ─► semantics::analyze ─► DataFusion's optimizer ─┬─► lower       generated code
-//!                                                                 └─► interpret   DataFusion's operators
+//! script ─► bind ─► semantics::analyze ─► unnest ─► optimize ─┬─► lower       generated code
+//!                                                             └─► interpret   DataFusion's operators
 //! ```
 //!
 //! Both engines start from one optimized plan, whose meaning is fixed before any rule of the optimizer sees it.
@@ -10,21 +10,28 @@
 mod bind;
 mod command;
 mod errors;
+mod estimate;
 mod files;
 mod frontend;
 mod limits;
 mod lower;
 mod model;
+mod optimize;
+mod plans;
 mod script;
 mod semantics;
+mod shared;
 mod types;
+mod unnest;
 
 pub use command::{Catalog, Change, Command, Existing, Layout, Name, Object, Query, Relation};
 pub use errors::translate;
-pub use files::{Destination, FileTable};
+pub use estimate::{estimated_rows, estimated_work};
+pub use files::Destination;
 pub use frontend::Frontend;
 pub use lower::{Lowered, Scanned, lower};
 pub use model::work_per_row;
 pub use script::{Script, Statement};
 pub use semantics::interpret;
+pub use shared::resolve;
 pub use types::sql_type;

@@ -59,11 +59,7 @@ impl Scope<'_> {
         let value = match expr {
             Sql::Alias(alias) => self.value(&alias.expr)?,
             Sql::Column(column) => self.values[self.schema.index_of_column(column).map_err(|e| translate(&e))?].clone(),
-            Sql::ScalarSubquery(_) | Sql::Exists(_) | Sql::InSubquery(_) | Sql::SetComparison(_) => {
-                return Err(Error::unsupported("a subquery in an expression"));
-            }
             Sql::GroupingSet(_) => return Err(Error::unsupported("ROLLUP, CUBE or GROUPING SETS")),
-            Sql::OuterReferenceColumn(..) => return Err(Error::unsupported("a correlated subquery")),
             _ if let Some((model, args)) = as_call::<Model>(expr) => self.model(model, args)?,
             _ => Value::Scalar(match self.operation(expr) {
                 Err(error) if error.kind == ErrorKind::Unsupported => self.library(expr)?,
@@ -84,7 +80,7 @@ impl Scope<'_> {
     }
 
     /// The operand of a comparison.
-    fn compared(&mut self, expr: &Sql) -> Result<ExprId> {
+    pub(super) fn compared(&mut self, expr: &Sql) -> Result<ExprId> {
         self.scalar(uncanonical(expr))
     }
 

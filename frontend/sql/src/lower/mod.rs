@@ -3,6 +3,7 @@
 //! A region grows from its root down through every operator that lowers. Whatever it stops at is one of its sources.
 
 mod expr;
+mod joins;
 mod library;
 
 use std::collections::HashMap;
@@ -12,12 +13,15 @@ use datafusion::common::DFSchema;
 use datafusion::logical_expr::expr::AggregateFunction as SqlAggregate;
 use datafusion::logical_expr::{self as sql, FetchType, LogicalPlan, SkipType};
 use tenrel_plan::{
-    Aggregate, AggregateFunction, ColumnId, Error, ErrorKind, Expr, ExprId, LibraryId, Literal, Plan, Rel, RelId,
-    Result, SortKey, SourceInfo,
+    Aggregate, AggregateFunction, ColumnId, Error, ErrorKind, Expr, ExprId, LibraryId, Literal, Plan, Population, Rel,
+    RelId, Result, SortKey, SourceInfo,
 };
 
 use crate::semantics::{Closure, ordered_conjuncts};
 use crate::translate;
+
+/// How DataFusion's names for the subexpressions that the next operator repeats begin.
+const COMMON_SUBEXPRESSION: &str = "__common_expr";
 
 pub struct Lowered<'a> {
     pub plan: Plan,
@@ -94,9 +98,7 @@ struct Scope<'a> {
 
 fn refuse(operator: &LogicalPlan) -> Error {
     Error::unsupported(match operator {
-        LogicalPlan::Join(_) => "a join".into(),
         LogicalPlan::Window(_) => "a window function".into(),
-        LogicalPlan::Union(_) => "a union".into(),
         LogicalPlan::Unnest(_) => "unnest".into(),
         LogicalPlan::RecursiveQuery(_) => "a recursive query".into(),
         other => format!("the operator `{}`", other.display()),
@@ -134,6 +136,8 @@ impl<'a> Lowering<'a, '_> {
             LogicalPlan::Filter(filter) => self.filter(filter),
             LogicalPlan::Projection(projection) => self.projection(projection),
             LogicalPlan::Aggregate(aggregate) => self.aggregate(aggregate),
+            LogicalPlan::Join(join) => self.join(join),
+            LogicalPlan::Union(union) => self.union(union),
             LogicalPlan::Sort(sort) => self.sort(sort),
             LogicalPlan::Limit(limit) => self.limit(limit),
             _ => return None,
@@ -175,6 +179,11 @@ impl<'a> Lowering<'a, '_> {
         let mut values = vec![];
         for (field, expr) in projection.schema.fields().iter().zip(&projection.expr) {
             let value = scope.value(expr)?;
+            // The compiler finds common subexpressions itself, and a map between joins would fix their order.
+            if field.name().starts_with(COMMON_SUBEXPRESSION) {
+                values.push(value);
+                continue;
+            }
             let mut keep = |name: &str, value| {
                 let column = scope.column(name, value);
                 scope.plan.read(column)
@@ -265,11 +274,13 @@ impl Scope<'_> {
             ("avg", 1) => AggregateFunction::Average,
             ("min" | "bool_and", 1) => AggregateFunction::Min,
             ("max" | "bool_or", 1) => AggregateFunction::Max,
+            ("var", 1) => AggregateFunction::Variance(Population::Sample),
+            ("var_pop", 1) => AggregateFunction::Variance(Population::Whole),
+            ("stddev", 1) => AggregateFunction::StandardDeviation(Population::Sample),
+            ("stddev_pop", 1) => AggregateFunction::StandardDeviation(Population::Whole),
             (name, _) => return Err(Error::unsupported(format!("the aggregate function `{name}`"))),
         };
-        if params.distinct && !matches!(function, AggregateFunction::Min | AggregateFunction::Max) {
-            return Err(Error::unsupported(format!("`{}(DISTINCT ...)` beside other aggregates", func.name())));
-        }
+        let distinct = params.distinct && !matches!(function, AggregateFunction::Min | AggregateFunction::Max);
         let mut argument = match params.args.first() {
             Some(argument) => self.scalar(argument)?,
             None => self.plan.literal(Literal::Int(1), DataType::Int64)?,
@@ -278,6 +289,6 @@ impl Scope<'_> {
             let condition = self.scalar(filter)?;
             argument = self.plan.when(condition, argument)?;
         }
-        Ok(Aggregate { function, argument, distinct: false })
+        Ok(Aggregate { function, argument, distinct })
     }
 }

@@ -24,7 +24,9 @@ use super::{Chain, Label, Step, as_call, can_fail, convert};
 use crate::errors::raise;
 use crate::limits::past_limit;
 use crate::model::Model;
+use crate::shared::Ctes;
 use crate::types::unwrap_lists;
+use crate::unnest::{expose_to_sort, is_lateral, retype};
 
 /// Functions that DataFusion would compute in decimals, to a few digits, because a literal is one.
 const OF_DOUBLES: [&str; 4] = ["power", "log", "median", "percentile_cont"];
@@ -34,11 +36,42 @@ const MAX_COALESCE_DEPTH: usize = 12;
 
 pub(crate) fn analyze(plan: LogicalPlan, config: &ConfigOptions) -> Result<LogicalPlan> {
     let plan = ResolveGroupingFunction::new().analyze(plan, config)?;
-    Ok(plan.transform_up_with_subqueries(|operator| analyze_operator(operator).map(Transformed::yes))?.data)
+    Analysis { ctes: Ctes::of(&plan)? }.plan(plan)
 }
 
-fn analyze_operator(mut operator: LogicalPlan) -> Result<LogicalPlan> {
-    let schema = &merge_schema(&operator.inputs());
+struct Analysis {
+    ctes: Ctes,
+}
+
+impl Analysis {
+    /// Inputs come before the subqueries that read them, since analysis may change the types of their columns.
+    fn plan(&mut self, plan: LogicalPlan) -> Result<LogicalPlan> {
+        let cte = self.ctes.key(&plan);
+        if let Some(shared) = cte.and_then(|key| self.ctes.known(key)) {
+            return Ok(shared);
+        }
+        let plan = expose_to_sort(plan)?;
+        let (is_lateral, mut left) = (matches!(&plan, LogicalPlan::Join(join) if is_lateral(&join.right)), None);
+        let plan = plan.map_children(|input| {
+            let input = match left.take().filter(|_| is_lateral) {
+                Some(left) => retype(input, &left)?,
+                None => input,
+            };
+            let input = self.plan(input)?;
+            left = Some(DFSchema::clone(input.schema())).filter(|_| is_lateral);
+            Ok(Transformed::yes(input))
+        })?;
+        let schema = merge_schema(&plan.data.inputs());
+        let plan = plan.data.map_subqueries(|subquery| self.plan(retype(subquery, &schema)?).map(Transformed::yes))?;
+        let plan = analyze_operator(plan.data, &schema)?;
+        match cte {
+            Some(key) => self.ctes.learn(key, plan),
+            None => Ok(plan),
+        }
+    }
+}
+
+fn analyze_operator(mut operator: LogicalPlan, schema: &DFSchema) -> Result<LogicalPlan> {
     match &mut operator {
         LogicalPlan::Filter(filter) => {
             filter.predicate = convert(std::mem::take(&mut filter.predicate), &DataType::Boolean, schema)?
@@ -303,7 +336,7 @@ fn coalesce_depth(expr: &Expr) -> Result<usize> {
 
 /// The optimizer turns a `CASE` of booleans into `AND`s and `OR`s, which test a later condition even where an
 /// earlier one held. It leaves `CASE true WHEN ...` alone.
-fn keep_lazy(mut case: Case) -> Case {
+pub(crate) fn keep_lazy(mut case: Case) -> Case {
     if case.expr.is_none() && case.when_then_expr.iter().skip(1).any(|(when, _)| can_fail(when)) {
         case.expr = Some(Box::new(lit(true)));
     }

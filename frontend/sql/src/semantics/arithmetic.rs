@@ -92,7 +92,7 @@ pub(crate) struct Chain {
 }
 
 impl Chain {
-    pub(super) fn call(ops: Vec<Arithmetic>, args: Vec<Expr>) -> Expr {
+    pub(crate) fn call(ops: Vec<Arithmetic>, args: Vec<Expr>) -> Expr {
         call(Self { ops, signature: Signature::variadic_any(Volatility::Immutable) }, args)
     }
 

@@ -39,8 +39,13 @@ pub(super) fn canonical(expr: Expr, schema: &DFSchema) -> Result<Expr> {
     }
     Ok(match expr {
         Expr::Literal(value, _) => lit(ScalarValue::try_from_array(&canonical_array(&value.to_array()?), 0)?),
-        other => call(Canonical(Signature::any(1, Volatility::Immutable)), vec![other]),
+        other => canonical_float(other),
     })
+}
+
+/// As [`canonical`], of what is known to be a float.
+pub(crate) fn canonical_float(expr: Expr) -> Expr {
+    call(Canonical(Signature::any(1, Volatility::Immutable)), vec![uncanonical(&expr).clone()])
 }
 
 /// The operand of a comparison, for whatever orders floats rightly by itself.

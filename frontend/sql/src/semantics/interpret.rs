@@ -20,11 +20,12 @@ use itertools::Itertools;
 
 use super::analyze::replace;
 use super::floats::{Extreme, canonical};
+use super::spread::over_distinct;
 use super::{call, can_fail, ordered_conjuncts};
 
 /// The last step before physical planning. No logical rule may run after it.
 pub fn interpret(plan: LogicalPlan) -> tenrel_plan::Result<LogicalPlan> {
-    let ready = plan.transform_up_with_subqueries(|operator| interpret_operator(operator).map(Transformed::yes));
+    let ready = plan.transform_up(|operator| interpret_operator(operator).map(Transformed::yes));
     ready.map(|plan| plan.data).map_err(|error| crate::translate(&error))
 }
 
@@ -42,7 +43,10 @@ fn interpret_operator(mut operator: LogicalPlan) -> Result<LogicalPlan> {
             });
         }
         LogicalPlan::Sort(sort) => sort.expr.iter_mut().try_for_each(|key| to_key(&mut key.expr))?,
-        LogicalPlan::Join(join) => join.on.iter_mut().flat_map(|(a, b)| [a, b]).try_for_each(to_key)?,
+        LogicalPlan::Join(join) => {
+            super::joins::hash_nulls(join)?;
+            join.on.iter_mut().flat_map(|(a, b)| [a, b]).try_for_each(to_key)?;
+        }
         LogicalPlan::Aggregate(aggregate) => {
             for key in aggregate.group_expr.iter_mut().filter(|key| !matches!(key, Expr::GroupingSet(_))) {
                 let name = NamePreserver::new_for_projection().save(key);
@@ -74,6 +78,7 @@ fn order_floats(mut expr: Expr, schema: &DFSchema) -> Result<Expr> {
             if is_extreme && call.params.args[0].get_type(schema)?.is_floating() {
                 call.func = Arc::new(Extreme(call.func.clone()).into());
             }
+            call.func = over_distinct(call.func.clone(), call.params.distinct);
             keys.extend(call.params.args.iter_mut().filter(|_| is_extreme || call.params.distinct));
         }
         Expr::WindowFunction(call) => {
@@ -139,11 +144,11 @@ impl Closure {
         Ok(Self { bodies: bodies.iter().map(physical).try_collect()?, operands })
     }
 
-    /// A closure whose operands are the columns and subqueries that `exprs` read.
+    /// A closure whose operands are the columns that `exprs` read.
     pub(crate) fn over_columns(exprs: Vec<Expr>, schema: &DFSchema) -> Result<(Self, Vec<Expr>)> {
         let mut operands = vec![];
         let mut close = |expr: Expr| {
-            if !matches!(expr, Expr::Column(_) | Expr::ScalarSubquery(_)) {
+            if !matches!(expr, Expr::Column(_)) {
                 return Ok(Transformed::no(expr));
             }
             let index = operands.iter().position(|known| *known == expr).unwrap_or_else(|| {

@@ -8,25 +8,28 @@ mod arithmetic;
 mod cast;
 mod floats;
 mod interpret;
+mod joins;
 mod label;
+mod spread;
 mod sums;
 
 use std::any::Any;
 
-pub(crate) use analyze::analyze;
+pub(crate) use analyze::{analyze, keep_lazy};
 pub(crate) use arithmetic::{ArithmeticPlanner, Chain, Step};
 pub(crate) use cast::{Convert, convert};
 use datafusion::common::tree_node::TreeNode;
 use datafusion::logical_expr::expr::ScalarFunction;
 use datafusion::logical_expr::utils::split_conjunction;
 use datafusion::logical_expr::{Expr, Operator, ScalarUDF, ScalarUDFImpl};
-pub(crate) use floats::{Canonical, uncanonical};
+pub(crate) use floats::{Canonical, canonical_float, uncanonical};
 pub use interpret::interpret;
 pub(crate) use interpret::{Closure, guard_logic};
 pub(crate) use label::Label;
+pub(crate) use spread::with_usual_names;
 pub(crate) use sums::exact_sums;
 
-fn call(function: impl ScalarUDFImpl, args: Vec<Expr>) -> Expr {
+pub(crate) fn call(function: impl ScalarUDFImpl, args: Vec<Expr>) -> Expr {
     Expr::ScalarFunction(ScalarFunction::new_udf(ScalarUDF::new_from_impl(function).into(), args))
 }
 
@@ -37,7 +40,7 @@ pub(crate) fn as_call<T: ScalarUDFImpl>(expr: &Expr) -> Option<(&T, &[Expr])> {
 }
 
 /// Whether evaluating an analyzed expression might raise an error.
-fn can_fail(expr: &Expr) -> bool {
+pub(crate) fn can_fail(expr: &Expr) -> bool {
     use Operator::*;
     let node_can_fail = |node: &Expr| match node {
         Expr::ScalarFunction(_) => as_call::<Canonical>(node).is_none(),

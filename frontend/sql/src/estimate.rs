@@ -1,0 +1,48 @@
+//! Rough sizes of logical plans, for the choices that are made before the compiler sees them.
+
+use datafusion::datasource::cte_worktable::CteWorkTable;
+use datafusion::datasource::source_as_provider;
+use datafusion::logical_expr::{FetchType, JoinType, LogicalPlan};
+
+use crate::plans::{conditions_of, key_of, leftward};
+
+/// The rows that `plan` returns, if the sizes of its sources are known.
+pub fn estimated_rows(plan: &LogicalPlan) -> Option<usize> {
+    let mut inputs = plan.inputs().into_iter().map(estimated_rows);
+    Some(match plan {
+        LogicalPlan::TableScan(scan) => match source_as_provider(&scan.source).ok()? {
+            table if table.is::<CteWorkTable>() => 1,
+            table => *table.statistics()?.num_rows.get_value()?,
+        },
+        LogicalPlan::Values(values) => values.values.len(),
+        LogicalPlan::EmptyRelation(empty) => empty.produce_one_row.into(),
+        LogicalPlan::Filter(_) => inputs.next()??.div_ceil(2),
+        LogicalPlan::Aggregate(aggregate) if aggregate.group_expr.is_empty() => 1,
+        LogicalPlan::Aggregate(_) => inputs.next()??.div_ceil(10),
+        LogicalPlan::Join(join) => match leftward(join) {
+            (JoinType::LeftSemi | JoinType::LeftAnti | JoinType::LeftMark, left, _) => estimated_rows(left)?,
+            _ if has_keys(join) => inputs.next()??.max(inputs.next()??),
+            _ => inputs.next()??.saturating_mul(inputs.next()??),
+        },
+        LogicalPlan::Union(_) => inputs.try_fold(0, |total: usize, rows| Some(total.saturating_add(rows?)))?,
+        LogicalPlan::Limit(limit) if let Ok(FetchType::Literal(Some(fetch))) = limit.get_fetch_type() => {
+            inputs.next()?.map_or(fetch, |rows| rows.min(fetch))
+        }
+        _ => inputs.try_fold(0, |most: usize, rows| Some(most.max(rows?)))?,
+    })
+}
+
+/// The rows that an operator reads, or the pairs that a join with no keys tests.
+pub fn estimated_work(operator: &LogicalPlan) -> Option<usize> {
+    let mut inputs = operator.inputs().into_iter().map(estimated_rows).peekable();
+    match operator {
+        _ if inputs.peek().is_none() => estimated_rows(operator),
+        LogicalPlan::Join(join) if !has_keys(join) => Some(inputs.next()??.saturating_mul(inputs.next()??)),
+        _ => inputs.try_fold(0, |total: usize, rows| Some(total.saturating_add(rows?))),
+    }
+}
+
+fn has_keys(join: &datafusion::logical_expr::Join) -> bool {
+    let is_key = |condition| key_of(condition, join.left.schema(), join.right.schema()).is_some();
+    !join.on.is_empty() || conditions_of(join).iter().any(is_key)
+}
