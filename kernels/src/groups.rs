@@ -13,37 +13,43 @@ use crate::worker::Kept;
 pub const POINTER_BITS: u32 = 48;
 /// Those bits are `hash >> TAG_SHIFT << POINTER_BITS`. The low bits pick the slot, and the top ones the partition.
 pub const TAG_SHIFT: u32 = 32;
-const PARTITION_BITS: u32 = 6;
+const PARTITION_BITS: u32 = 7;
 pub(crate) const PARTITIONS: usize = 1 << PARTITION_BITS;
 
 const FIRST_SLOTS: usize = 1 << 10;
-const CACHED_SLOTS: usize = 1 << 16;
-const LARGEST_CHUNK_WORDS: usize = 1 << 15;
+const CACHED_SLOTS: usize = 1 << 14;
+const LARGEST_CHUNK_WORDS: usize = 1 << 12;
 
 /// Zeroed words that never move.
 #[derive(Default)]
 pub(crate) struct Arena {
-    chunks: Vec<Vec<u64>>,
+    /// Each with the number of its words that are in use.
+    chunks: Vec<(Vec<u64>, usize)>,
     pub bytes: usize,
 }
 
 impl Arena {
+    #[inline]
     pub fn allocate(&mut self, words: usize) -> *mut u64 {
-        if self.chunks.last().is_none_or(|chunk| chunk.capacity() - chunk.len() < words) {
-            let doubled = 64 << self.chunks.len().min(LARGEST_CHUNK_WORDS.ilog2() as usize - 6);
-            self.chunks.push(Vec::with_capacity(words.max(doubled)));
-            self.bytes += 8 * words.max(doubled);
+        if self.chunks.last().is_none_or(|(chunk, used)| chunk.len() - used < words) {
+            self.add_chunk(words);
         }
-        let chunk = self.chunks.last_mut().expect("a chunk has room");
-        let start = chunk.len();
-        chunk.extend(std::iter::repeat_n(0, words));
-        chunk.as_mut_ptr().wrapping_add(start)
+        let (chunk, used) = self.chunks.last_mut().expect("a chunk has room");
+        *used += words;
+        chunk.as_mut_ptr().wrapping_add(*used - words)
     }
 
-    fn rows(&self, words: usize) -> impl Iterator<Item = usize> {
-        self.chunks
-            .iter()
-            .flat_map(move |chunk| (0..chunk.len()).step_by(words).map(|at| chunk.as_ptr() as usize + 8 * at))
+    #[cold]
+    fn add_chunk(&mut self, least: usize) {
+        let words = least.max((32 << self.chunks.len().min(16)).min(LARGEST_CHUNK_WORDS));
+        self.chunks.push((vec![0; words], 0));
+        self.bytes += 8 * words;
+    }
+
+    fn collect_rows(&self, words: usize, rows: &mut Vec<usize>) {
+        for (chunk, used) in &self.chunks {
+            rows.extend((0..used / words).map(|row| chunk.as_ptr() as usize + 8 * words * row));
+        }
     }
 }
 
@@ -126,7 +132,7 @@ impl GroupTable {
                 let in_use = share(length).filter(|row| self.table[row * words] != 0);
                 rows.extend(in_use.map(|row| self.table.as_ptr() as usize + 8 * row * words));
             }
-            None => self.partitions[share(PARTITIONS)].iter().for_each(|arena| rows.extend(arena.rows(words))),
+            None => self.partitions[share(PARTITIONS)].iter().for_each(|arena| arena.collect_rows(words, rows)),
         }
     }
 }

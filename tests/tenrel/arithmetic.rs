@@ -162,3 +162,22 @@ fn floats_have_one_order() {
         &["2", "2", "5", "5", "1", "4", "7"],
     );
 }
+
+#[test]
+fn shifts_lose_no_bit_on_the_left() {
+    let session = &session(EXTREMES);
+    check(
+        session,
+        "SELECT n << 2, n >> 1, n >> 64, -n >> 70, n << -1, small << 99 FROM t WHERE id = 3",
+        &["28 3 0 -1 3 0"],
+    );
+    for value in ["n << 1", "id << 63", "id << 64"] {
+        fails(session, &format!("SELECT {value} FROM t"), Overflow, "overflow");
+    }
+}
+
+#[test]
+fn a_large_unsigned_number_divides() {
+    let session = &session("CREATE TABLE t (u BIGINT UNSIGNED); INSERT INTO t VALUES (18446744073709551615)");
+    check(session, "SELECT u % 10, u / 2, u / 10 % 10, u % 10 - 7 FROM t", &["5 9223372036854775807 1 -2"]);
+}

@@ -70,13 +70,15 @@ impl Emitter<'_> {
             return self.select(is_present, self.and(word, (1u64 << POINTER_BITS) - 1), 0);
         }
         self.replace_if(is_present, self.index(0), || {
-            let below = self.and(word, self.sub(self.shl(self.int(Scalar::I32, 1), self.and(locator.value, 31)), 1));
-            let rank = self.add(
-                self.bitmap_word(table, offset_of!(TableView, ranks), locator.value),
-                self.unary(Unary::CountOnes, below),
-            );
-            self.load(Scalar::I64, self.head_address(table, self.convert_unsigned(rank, Scalar::I64)))
+            self.load(Scalar::I64, self.ranked_head_address(table, locator.value, word))
         })
+    }
+
+    fn ranked_head_address(&self, table: StateId, locator: Value, word: Value) -> Value {
+        let below = self.and(word, self.sub(self.shl(self.int(Scalar::I32, 1), self.and(locator, 31)), 1));
+        let rank = self
+            .add(self.bitmap_word(table, offset_of!(TableView, ranks), locator), self.unary(Unary::CountOnes, below));
+        self.head_address(table, self.convert_unsigned(rank, Scalar::I64))
     }
 
     /// A loop over matches may be long, so it looks whether the statement must stop.
@@ -108,9 +110,25 @@ impl Row<'_> {
             )
         };
         if *prefetch {
-            e.prefetch(e.hashed_head_address(*table, datum.value));
+            e.prefetch(match e.cx.flow.table(*table).index {
+                TableIndex::Hash => e.hashed_head_address(*table, datum.value),
+                _ => e.ranked_head_address(
+                    *table,
+                    datum.value,
+                    e.bitmap_word(*table, offset_of!(TableView, bits), datum.value),
+                ),
+            });
         }
         self.define(*locator, datum);
+    }
+
+    pub fn look_up(&mut self, table: StateId, locator: Option<ColumnId>, chain: ColumnId, prefetch: bool) {
+        let e = self.e;
+        let first = e.chain(table, locator.map(|locator| self.column(locator)));
+        if prefetch {
+            e.prefetch(e.bitcast(first, Scalar::Ptr));
+        }
+        self.define(chain, Datum::new(first, e.bool(true)));
     }
 
     pub fn may_match(&mut self, table: StateId, locator: ColumnId) -> Value {
@@ -154,7 +172,7 @@ impl Row<'_> {
         let layout = RowLayout::new(e.cx, probe.table);
         // What the conditions read of this row is loaded once, and not for each row of the chain.
         probe.reads(&e.cx.flow.plan).into_iter().for_each(|column| _ = self.column(column));
-        let next = e.var(e.chain(probe.table, probe.locator.map(|locator| self.column(locator))));
+        let next = e.var(self.column(probe.chain).value);
         let mark = |row| layout.slots.last().map_or(row, |slot| e.offset(row, slot.value));
         e.poll();
         match probe.mode {

@@ -136,6 +136,7 @@ impl<'a> Body<'a> {
                     row.define(*column, datum);
                 }
                 Step::Locate(locate) => row.locate(locate),
+                Step::Lookup { table, locator, chain, prefetch } => row.look_up(*table, *locator, *chain, *prefetch),
                 Step::Score(score) => {
                     tensor::score_unrolled(row, score);
                     let count = e.hoist(|| e.var(e.index(0)));

@@ -27,7 +27,7 @@ impl Effects for Probe {
         let mut read = plan.columns_read(self.conditions.iter().copied());
         read.retain(|column| self.columns.iter().all(|own| own.1 != *column));
         let wildcard = if let ProbeMode::Exists { wildcard, .. } = self.mode { wildcard } else { None };
-        read.into_iter().chain(self.locator).chain(wildcard).collect()
+        read.into_iter().chain([self.chain]).chain(wildcard).collect()
     }
 
     fn defines(&self) -> Vec<ColumnId> {
@@ -46,6 +46,7 @@ impl Effects for Step {
             Self::Score(score) => score.reads(plan),
             Self::Locate(locate) => locate.keys.iter().map(|key| key.0).collect(),
             Self::Sieve { locator: column, .. } | Self::Bound { key: column, .. } => [*column].into(),
+            Self::Lookup { locator, .. } => locator.iter().copied().collect(),
             Self::Repeat { .. } => [].into(),
             Self::Probe(probe) => probe.reads(plan),
         }
@@ -56,6 +57,7 @@ impl Effects for Step {
             Self::Filter(_) | Self::Sieve { .. } | Self::Bound { .. } => vec![],
             Self::Compute(column, _)
             | Self::Locate(Locate { locator: column, .. })
+            | Self::Lookup { chain: column, .. }
             | Self::Repeat { number: column, .. } => vec![*column],
             Self::Probe(probe) => probe.defines(),
             Self::Score(score) => score.defines(),

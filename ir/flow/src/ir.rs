@@ -151,6 +151,13 @@ pub enum Step {
         key: ColumnId,
         descending: bool,
     },
+    /// Finds the address of the first row of the locator's chain, or of the only chain. It is 0 if there is none.
+    Lookup {
+        table: StateId,
+        locator: Option<ColumnId>,
+        chain: ColumnId,
+        prefetch: bool,
+    },
     Probe(Probe),
     /// Passes each row on `count` times, numbered from 0.
     Repeat {
@@ -173,8 +180,7 @@ pub struct Locate {
 #[derive(Clone, Debug)]
 pub struct Probe {
     pub table: StateId,
-    /// Absent if the table has no keys.
-    pub locator: Option<ColumnId>,
+    pub chain: ColumnId,
     /// The columns of a row of the table, by position, under the names that this pipeline has for them.
     pub columns: Vec<(usize, ColumnId)>,
     /// A row of the chain matches if all these are true.
@@ -295,6 +301,7 @@ impl Step {
     pub fn table_read(&self) -> Option<StateId> {
         match *self {
             Self::Sieve { table, .. }
+            | Self::Lookup { table, .. }
             | Self::Probe(Probe { table, .. })
             | Self::Locate(Locate { table, prefetch: true, .. }) => Some(table),
             _ => None,

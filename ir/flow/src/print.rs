@@ -29,7 +29,11 @@ impl Flow {
                 Step::Score(score) => Some(format!("score {}", score.model)),
                 Step::Sieve { table, .. } => Some(format!("sieve by {table}")),
                 Step::Probe(probe) => Some(format!("probe {}", probe.table)),
-                Step::Compute(..) | Step::Locate(_) | Step::Bound { .. } | Step::Repeat { .. } => None,
+                Step::Compute(..)
+                | Step::Locate(_)
+                | Step::Lookup { .. }
+                | Step::Bound { .. }
+                | Step::Repeat { .. } => None,
             }));
             match &stage.exit {
                 Exit::Update(_) => parts.push("aggregate".into()),
@@ -110,22 +114,27 @@ impl Flow {
 
     fn step_text(&self, step: &Step) -> String {
         let name = |column: &ColumnId| self.plan.column_text(*column);
+        let prefetching = |prefetch: bool| if prefetch { ", and prefetch" } else { "" };
         match step {
             Step::Filter(predicate) => format!("filter {}", self.plan.expr_text(*predicate)),
             Step::Compute(column, expr) => self.plan.definition_text(*column, *expr),
             Step::Score(score) => self.score_text(score),
             Step::Locate(Locate { table, keys, locator, prefetch }) => {
                 let keys = self.plan.columns_text(keys.iter().map(|key| key.0));
+                format!("{} = locate [{keys}] in {table}{}", name(locator), prefetching(*prefetch))
+            }
+            Step::Lookup { table, locator, chain, prefetch } => {
                 format!(
-                    "{} = locate [{keys}] in {table}{}",
-                    name(locator),
-                    if *prefetch { ", and prefetch" } else { "" }
+                    "{} = look up [{}] in {table}{}",
+                    name(chain),
+                    self.plan.columns_text(*locator),
+                    prefetching(*prefetch)
                 )
             }
             Step::Sieve { table, locator } => format!("sieve {} by {table}", name(locator)),
             Step::Bound { key, .. } => format!("bound {} by the limit", name(key)),
             Step::Repeat { count, number } => format!("repeat for {} in 0..{count}", name(number)),
-            Step::Probe(Probe { table, locator, columns, conditions, mode }) => {
+            Step::Probe(Probe { table, chain, columns, conditions, mode }) => {
                 let action = match mode {
                     ProbeMode::Matches { outer, marks } => {
                         format!(
@@ -137,9 +146,8 @@ impl Flow {
                     ProbeMode::Exists { result, .. } => format!("{} = any match", name(result)),
                     ProbeMode::Mark { .. } => "mark each match".into(),
                 };
-                let (at, columns) =
-                    (self.plan.columns_text(*locator), self.typed_list(columns.iter().map(|column| column.1)));
-                format!("{action} [{columns}] in {table} at [{at}] where [{}]", self.exprs_text(conditions))
+                let (at, columns) = (name(chain), self.typed_list(columns.iter().map(|column| column.1)));
+                format!("{action} [{columns}] in {table} from {at} where [{}]", self.exprs_text(conditions))
             }
         }
     }

@@ -21,6 +21,8 @@ const TILE_ELEMENTS: usize = 1 << 20;
 /// Whole numbers up to this size can be summed in 64-bit lanes for a morsel, with no check.
 const LANE_SUMS: Range = Range::signed(64 - MORSEL_BITS);
 
+/// Compiling a loop of vectors takes more than linear time, which shows with hundreds of features.
+const MOST_VECTOR_STEPS: usize = 64;
 /// Under this share of live lanes, rows are packed before they are looked up.
 const SPARSE_SHARE: f64 = 0.4;
 
@@ -32,10 +34,13 @@ impl Lowering {
         match operation {
             Operation::Step(Step::Filter(expr) | Step::Compute(_, expr)) => self.facts.expr(*expr).vectorizable,
             Operation::Step(Step::Score(_)) | Operation::Exit(Exit::Discard) => true,
-            Operation::Step(Step::Locate(locate)) => has_bitmap(&locate.table) && fits_lanes(locate.keys[0].0),
+            Operation::Step(Step::Locate(locate)) => {
+                !locate.prefetch && has_bitmap(&locate.table) && fits_lanes(locate.keys[0].0)
+            }
             Operation::Step(Step::Sieve { table, .. }) => has_bitmap(table),
             Operation::Step(Step::Bound { key, .. }) => fits_lanes(*key) && self.facts.column(*key).form != Form::Code,
-            Operation::Step(Step::Probe(_) | Step::Repeat { .. }) | Operation::Exit(Exit::Insert { .. }) => false,
+            Operation::Step(Step::Lookup { .. } | Step::Probe(_) | Step::Repeat { .. })
+            | Operation::Exit(Exit::Insert { .. }) => false,
             Operation::Exit(pack @ Exit::Pack { .. }) => pack.reads(&self.plan).into_iter().all(fits_lanes),
             Operation::Exit(Exit::Meet { junction, columns }) => {
                 self.junctions[*junction].iter().chain(columns.iter().flatten()).all(|&column| fits_lanes(column))
@@ -72,7 +77,7 @@ impl Lowering {
         let mut vectorized = self.options.vectorize && is_columnar;
         let (mut stages, mut steps) = (vec![], vec![]);
         for operation in operations {
-            let stays_in_lanes = vectorized && self.vectorizable(&operation);
+            let stays_in_lanes = vectorized && steps.len() < MOST_VECTOR_STEPS && self.vectorizable(&operation);
             let is_sparse =
                 || matches!(operation, Operation::Step(Step::Locate(_))) && self.share(&steps) < SPARSE_SHARE;
             // Without a filter, lanes would save less than the tile costs.

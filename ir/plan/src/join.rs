@@ -55,13 +55,13 @@ impl Plan {
         match self[conjunct] {
             Expr::Compare(Comparison::Equal, left, right) => Some(JoinKey { left, right, nulls: KeyNulls::Nothing }),
             Expr::Compare(Comparison::NotDistinct, left, right) => Some(JoinKey { left, right, nulls: KeyNulls::Null }),
-            Expr::Not(is_false) => match self[is_false] {
-                Expr::Compare(Comparison::NotDistinct, test, no) if self[no] == Expr::Literal(Literal::Bool(false)) => {
-                    let equal = self.equation(test).filter(|key| key.nulls == KeyNulls::Nothing)?;
-                    Some(JoinKey { nulls: KeyNulls::Everything, ..equal })
-                }
-                _ => None,
-            },
+            Expr::Not(is_false) => {
+                let Expr::Compare(Comparison::NotDistinct, a, b) = self[is_false] else { return None };
+                let (test, _) =
+                    [(a, b), (b, a)].into_iter().find(|&(_, no)| self[no] == Expr::Literal(Literal::Bool(false)))?;
+                let equal = self.equation(test).filter(|key| key.nulls == KeyNulls::Nothing)?;
+                Some(JoinKey { nulls: KeyNulls::Everything, ..equal })
+            }
             _ => None,
         }
     }

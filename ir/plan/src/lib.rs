@@ -17,6 +17,7 @@ mod repr;
 pub mod rewrite;
 mod source;
 pub mod tensor;
+mod type_names;
 mod typing;
 mod verify;
 
@@ -34,3 +35,4 @@ pub use plan::Plan;
 pub use rel::{Aggregate, AggregateFunction, Population, Rel, RelId, SortKey};
 pub use repr::{Range, Repr};
 pub use source::{Batches, Encoding, Source, SourceColumn, SourceId, SourceInfo};
+pub use type_names::sql_type;

@@ -132,7 +132,7 @@ impl Plan {
     fn check_key(&self, purpose: &str, key: ColumnId) -> Result<()> {
         let data_type = &self[key].data_type;
         match Repr::of(data_type) {
-            Repr::Foreign => Err(Error::unsupported(format!("{purpose} by a value of type {data_type}"))),
+            Repr::Foreign => Err(Error::unsupported(format!("{purpose} by a value of type {}", sql_type(data_type)))),
             _ => Ok(()),
         }
     }
@@ -150,6 +150,6 @@ impl Plan {
             }
             AggregateFunction::Min | AggregateFunction::Max => argument == result && Repr::of(result) != Repr::Foreign,
         };
-        if fits { Ok(()) } else { Err(Error::unsupported(format!("{} of {argument}", aggregate.function))) }
+        if fits { Ok(()) } else { Err(Error::unsupported(format!("{} of {}", aggregate.function, sql_type(argument)))) }
     }
 }

@@ -13,12 +13,13 @@ use datafusion::common::{DFSchema, Result as DfResult, ScalarValue};
 use datafusion::logical_expr::binary::BinaryTypeCoercer;
 use datafusion::logical_expr::planner::{ExprPlanner, PlannerResult, RawBinaryExpr};
 use datafusion::logical_expr::{
-    ColumnarValue, Expr, Operator, ScalarFunctionArgs, ScalarUDFImpl, Signature, Volatility,
+    ColumnarValue, Expr, ExprSchemable, Operator, ScalarFunctionArgs, ScalarUDFImpl, Signature, Volatility, lit,
 };
 use datafusion::sql::sqlparser::ast::BinaryOperator;
 use tenrel_plan::{Arithmetic, Error, ErrorKind};
 
 use super::cast::{cast_array, digits};
+use super::shift::Shift;
 use super::{as_call, call};
 use crate::errors::{Misuse, division_by_zero, raise};
 use crate::sql_type;
@@ -228,15 +229,29 @@ fn on_decimals(
 pub(crate) struct ArithmeticPlanner;
 
 impl ExprPlanner for ArithmeticPlanner {
-    fn plan_binary_op(&self, raw: RawBinaryExpr, _: &DFSchema) -> DfResult<PlannerResult<RawBinaryExpr>> {
+    fn plan_binary_op(&self, mut raw: RawBinaryExpr, schema: &DFSchema) -> DfResult<PlannerResult<RawBinaryExpr>> {
         let op = match raw.op {
             BinaryOperator::Plus => Arithmetic::Add,
             BinaryOperator::Minus => Arithmetic::Subtract,
             BinaryOperator::Multiply => Arithmetic::Multiply,
             BinaryOperator::Divide => Arithmetic::Divide,
             BinaryOperator::Modulo => Arithmetic::Remainder,
+            BinaryOperator::PGBitwiseShiftLeft => {
+                return Ok(PlannerResult::Planned(Shift::call(true, raw.left, raw.right)));
+            }
+            BinaryOperator::PGBitwiseShiftRight => {
+                return Ok(PlannerResult::Planned(Shift::call(false, raw.left, raw.right)));
+            }
             _ => return Ok(PlannerResult::Original(raw)),
         };
+        // Beside a signed number, an unsigned one of 64 bits must fit BIGINT. Its quotient and remainder need not.
+        if let (Arithmetic::Divide | Arithmetic::Remainder, Some(&ScalarValue::Int64(Some(divisor @ 1..)))) =
+            (op, raw.right.as_literal())
+            && as_call::<Chain>(&raw.left).is_none_or(|(chain, _)| chain.ops.len() == 1)
+            && raw.left.get_type(schema).is_ok_and(|left| left == UInt64)
+        {
+            raw.right = lit(divisor.unsigned_abs());
+        }
         let spine = std::iter::successors(as_call::<Chain>(&raw.left), |(_, args)| as_call(&args[0]));
         let (mut ops, mut args) = match spine.map(|(chain, _)| chain.ops.len()).sum::<usize>() {
             ..MAX_TREE_DEPTH => (vec![], vec![raw.left]),

@@ -10,6 +10,7 @@ mod floats;
 mod interpret;
 mod joins;
 mod label;
+mod shift;
 mod spread;
 mod sums;
 

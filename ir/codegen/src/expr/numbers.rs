@@ -1,25 +1,13 @@
 //! Arithmetic and casts on SQL's numbers.
 
-use arrow::datatypes::DataType;
 use tenrel_flow::{Form, Rescale};
 use tenrel_kernels::numeric::Function;
 use tenrel_loops::{Scalar, Unary, Value};
-use tenrel_plan::{Arithmetic, Builtin, ExprId, Range, Repr};
+use tenrel_plan::{Arithmetic, Builtin, ExprId, Range, Repr, sql_type};
 
 use super::whole::{Checks, WIDEST, Whole};
 use crate::datum::{Datum, scalar_of};
 use crate::row::Row;
-
-fn sql_name(data_type: &DataType) -> String {
-    match data_type {
-        DataType::Int8 => "TINYINT".into(),
-        DataType::Int16 => "SMALLINT".into(),
-        DataType::Int32 => "INTEGER".into(),
-        DataType::Int64 => "BIGINT".into(),
-        DataType::Decimal128(precision, scale) => format!("DECIMAL({precision}, {scale})"),
-        other => other.to_string(),
-    }
-}
 
 impl Row<'_> {
     fn whole(&self, expr: ExprId, datum: Datum) -> Whole {
@@ -39,7 +27,7 @@ impl Row<'_> {
         let (e, plan) = (self.e, &self.e.cx.flow.plan);
         let bounds = if let Repr::Int(bounds) = plan.repr_of(expr) { bounds } else { WIDEST };
         let subject =
-            || format!("{}: the result does not fit {}", plan.source_text(expr), sql_name(plan.type_of(expr)));
+            || format!("{}: the result does not fit {}", plan.source_text(expr), sql_type(plan.type_of(expr)));
         let value = compute(&Checks { e, active: e.and(active, valid), subject: &subject }, bounds);
         Datum::new(e.convert(value, scalar_of(self.facts(expr).form)), valid)
     }

@@ -42,9 +42,9 @@ fn fold_moments(e: &Emitter, row: Value, parts: [(Slot, Datum); 3]) {
     let [new_weight, new_mean, new_squares] = parts.map(|(_, new)| new.value);
     e.if_then(e.and(parts[1].1.valid, e.gt(new_weight, 0.0)), || {
         let (total, distance) = (e.add(weight, new_weight), e.sub(new_mean, mean));
-        let step = e.mul(distance, e.div(new_weight, total));
-        let updated =
-            [total, e.add(mean, step), e.add(e.add(squares, new_squares), e.mul(e.mul(step, weight), distance))];
+        let moved = e.add(mean, e.mul(distance, e.div(new_weight, total)));
+        let spread = e.mul(e.mul(distance, e.sub(new_mean, moved)), new_weight);
+        let updated = [total, moved, e.add(e.add(squares, new_squares), spread)];
         parts.iter().zip(updated).for_each(|((slot, _), value)| slot.store(e, row, Datum::new(value, e.bool(true))));
     });
 }

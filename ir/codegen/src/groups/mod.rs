@@ -21,6 +21,8 @@ use crate::datum::{Datum, RowLayout, Slot};
 use crate::emitter::{Context, Emitter};
 use crate::row::Row;
 
+const PREFETCH_DISTANCE: usize = 24;
+
 /// The rows of some groups.
 struct Rows<'a> {
     groups: &'a Groups,
@@ -150,6 +152,9 @@ pub(crate) fn generate_merge(cx: &Context, state: StateId) {
         let (rows, kept) = (e.fixed(Scalar::Ptr, offset_of!(Header, rows)), e.var(e.index(0)));
         e.for_step(0, count, 1, |index, this_loop| {
             let row = e.load(Scalar::Ptr, e.item(rows, index, 8));
+            // The rows were written long ago, so those a little further on are asked for now.
+            let ahead = e.add(index, PREFETCH_DISTANCE);
+            e.prefetch(e.load(Scalar::Ptr, e.item(rows, e.select(e.lt(ahead, count), ahead, index), 8)));
             let stored = e.load(Scalar::I64, row);
             let hash = if layout.groups.index == GroupIndex::Hash {
                 stored

@@ -24,7 +24,7 @@ use crate::lower::{Demand, Lowering, Pipe};
 use crate::schedule::Operation;
 use crate::*;
 
-/// A hash table of more rows than this is unlikely to be in the cache.
+/// A table of more rows than this is unlikely to be in the cache.
 const CACHED_ROWS: f64 = 30_000.0;
 
 /// One input of a join, with a column for each key.
@@ -116,11 +116,14 @@ impl Lowering {
         mode: ProbeMode,
     ) -> Result<()> {
         let State::Table(table) = self.states[built.table].clone() else { unreachable!("a table was built") };
-        let prefetch = table.index == TableIndex::Hash && built_side.rows > CACHED_ROWS;
+        // In a table that is out of the cache, the head of a chain and then its first row are each asked for a
+        // whole tile before they are read, so that the waits for memory overlap.
+        let prefetch = table.index != TableIndex::Chain && built_side.rows > CACHED_ROWS;
+        let end_stage = || prefetch.then(|| Operation::Exit(Exit::pack(None)));
         let locator = self.locate(pipe, built.table, built.locator_keys(probing, keys), prefetch);
-        if prefetch {
-            pipe.operations.push(Operation::Exit(Exit::pack(None)));
-        }
+        let chain = self.new_column("chain", DataType::Int64, |facts| facts);
+        let lookup = Operation::Step(Step::Lookup { table: built.table, locator, chain, prefetch });
+        pipe.operations.extend(end_stage().into_iter().chain([lookup]).chain(end_stage()));
         let mut columns = vec![];
         for (position, (&name, &held)) in built.stored.iter().zip(&table.columns).enumerate() {
             let facts = self.facts.column(held).clone();
@@ -138,7 +141,7 @@ impl Lowering {
         let conditions = conditions.into_iter().map(|condition| self.expr(pipe, condition)).collect::<Result<_>>()?;
         pipe.operations.push(Operation::Step(Step::Probe(Probe {
             table: built.table,
-            locator,
+            chain,
             columns,
             conditions,
             mode,

@@ -87,7 +87,7 @@ impl Lowering {
                 .checked_sub(facts.range.min)
                 .filter(|_| facts.is_whole() && key.nulls != KeyNulls::Null)?;
             let value = self.plan.read(input.keys[position]);
-            let repeats = if keys.len() == 1 { 1.0 } else { self.estimator.repeats(&self.plan, value)? };
+            let repeats = if keys.len() == 1 { 1.0 } else { self.estimator.repeats(&self.plan, value, input.rows)? };
             (span < LARGEST_BITMAP && span as f64 <= affordable && repeats <= MOST_REPEATS).then_some((
                 repeats,
                 position,

@@ -103,9 +103,9 @@ impl Estimator {
         }
     }
 
-    /// The rows that share a value of `expr` in its table.
-    pub fn repeats(&self, plan: &Plan, expr: ExprId) -> Option<f64> {
-        Some(self.describe(plan, expr)?.table_rows / self.distinct(plan, expr)?)
+    /// How many of some `rows` share a value of `expr`. Filters may not thin them out, and joins may multiply them.
+    pub fn repeats(&self, plan: &Plan, expr: ExprId, rows: f64) -> Option<f64> {
+        Some(self.describe(plan, expr)?.table_rows.max(rows) / self.distinct(plan, expr)?)
     }
 
     /// The distinct combinations of `keys` before any filter, and whether each key has a count of its own. Those

@@ -10,7 +10,7 @@ use arrow::compute::{CastOptions, cast, cast_with_options, take};
 use arrow::datatypes::{DataType, Field, Float32Type, Float64Type, Int64Type};
 
 use super::{Data, Element, TensorType};
-use crate::{Error, ErrorKind, Result};
+use crate::{Error, ErrorKind, Result, sql_type};
 
 /// One tensor for each row, end to end. The elements of a NULL row mean nothing.
 #[derive(Clone, Debug)]
@@ -36,7 +36,7 @@ pub fn read_lists(lists: &ArrayRef, ty: &TensorType, null_is_nan: bool, model: &
     let lengths = match list_depth(lists.data_type()) {
         depth if depth == ty.rank() => ty.shape.clone(),
         1 => vec![ty.size()],
-        _ => return Err(Error::invalid(format!("{model} takes a {ty}, not a {}", lists.data_type()))),
+        _ => return Err(Error::invalid(format!("{model} takes a {ty}, not a {}", sql_type(lists.data_type())))),
     };
     let mut complete = vec![true; rows];
     let mut values = lists.clone();
@@ -50,7 +50,7 @@ pub fn read_lists(lists: &ArrayRef, ty: &TensorType, null_is_nan: bool, model: &
             if level.is_null(index) {
                 complete[index / per_row] = false;
             } else if found != length {
-                let message = format!("{model} takes a {ty}, but a list has {found} items instead of {length}");
+                let message = format!("{model} takes a {ty}, but a list has length {found} instead of {length}");
                 return Err(Error::new(ErrorKind::Data, message));
             }
         }

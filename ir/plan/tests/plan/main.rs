@@ -40,7 +40,7 @@ fn the_builder_refuses_what_cannot_be_compiled() {
     assert_eq!(plan.condition(Expr::Compare(Comparison::Less, value, value)).unwrap_err().kind, ErrorKind::Unsupported);
     assert_eq!(plan.literal(Literal::Int(128), DataType::Int8).unwrap_err().kind, ErrorKind::Unsupported);
     let keys = vec![SortKey { column: list, descending: false, nulls_first: false }];
-    assert!(plan.rel(Rel::Sort { input, keys }).unwrap_err().message.starts_with("sorting by a value of type List"));
+    assert!(plan.rel(Rel::Sort { input, keys }).unwrap_err().message.ends_with("by a value of type INTEGER[]"));
 }
 
 #[test]
@@ -74,5 +74,20 @@ fn shape_errors_show_both_shapes() -> Result<()> {
     let sum = graph.binary(Binary::Add, a, b);
     assert_eq!(sum.unwrap_err().message, "the shapes of FLOAT[2, 3] and FLOAT[2] do not broadcast together");
     assert_eq!(graph.broadcast(b, &[1 << 30, 2]).unwrap_err().kind, ErrorKind::Limit);
+    Ok(())
+}
+
+#[test]
+fn not_in_is_a_key_whichever_way_it_is_written() -> Result<()> {
+    let mut plan = Plan::default();
+    let [left, right] = [0, 1].map(|_| scan(&mut plan, DataType::Int64).1);
+    let equal = Expr::Compare(Comparison::Equal, plan.read(left), plan.read(right));
+    let (equal, no) = (plan.condition(equal)?, plan.literal(Literal::Bool(false), DataType::Boolean)?);
+    for (a, b) in [(equal, no), (no, equal)] {
+        let is_false = plan.condition(Expr::Compare(Comparison::NotDistinct, a, b))?;
+        let condition = plan.condition(Expr::Not(is_false))?;
+        let (keys, rest) = plan.split_condition(condition, &[left].into());
+        assert!(matches!((&keys[..], &rest[..]), ([JoinKey { nulls: KeyNulls::Everything, .. }], [])));
+    }
     Ok(())
 }
