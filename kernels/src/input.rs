@@ -5,8 +5,8 @@ use std::sync::{Arc, LazyLock};
 use arrow::array::{Array, ArrayRef, AsArray};
 use arrow::buffer::{BooleanBuffer, Buffer, MutableBuffer};
 use arrow::compute::cast;
-use arrow::datatypes::DataType;
-use tenrel_plan::{Error, Result};
+use arrow::datatypes::{DataType, Decimal128Type};
+use tenrel_plan::{Error, ErrorKind, Range, Repr, Result, sql_type};
 
 use crate::{Access, ColumnView, InputColumn, MAX_LANES, Pinned};
 
@@ -76,6 +76,7 @@ impl Held {
         match column.access {
             Access::Bits => view.values = self.pin_bits(array.as_boolean_opt().ok_or_else(mismatch)?.values()),
             Access::Fixed(bytes) if array.data_type().primitive_width() == Some(bytes) => {
+                check_digits(&array)?;
                 let data = array.to_data();
                 view.values = self.pin(data.buffers()[0].slice(data.offset() * bytes), readable * bytes);
             }
@@ -97,4 +98,21 @@ pub(crate) fn as_views(strings: &ArrayRef) -> Result<ArrayRef> {
     } else {
         cast(strings, &DataType::Utf8View)?
     })
+}
+
+/// Generated code trusts a decimal's precision, even to index arrays. Arrow does not enforce it, so a file or a
+/// library function may break it.
+pub(crate) fn check_digits(array: &ArrayRef) -> Result<()> {
+    let (Some(decimals), Repr::Int(bounds)) = (array.as_primitive_opt::<Decimal128Type>(), Repr::of(array.data_type()))
+    else {
+        return Ok(());
+    };
+    let fits = |value: i128| bounds.contains(Range::point(value));
+    if decimals.values().iter().all(|&value| fits(value)) || decimals.iter().flatten().all(fits) {
+        return Ok(());
+    }
+    Err(Error::new(
+        ErrorKind::Overflow,
+        format!("overflow: a value does not fit its type, {}", sql_type(array.data_type())),
+    ))
 }

@@ -13,7 +13,7 @@ use tenrel_plan::{Error, ErrorKind, Result};
 
 use crate::Cells;
 use crate::TileColumn;
-use crate::input::{Held, as_views, split_handle};
+use crate::input::{Held, as_views, check_digits, split_handle};
 use crate::text::Text;
 
 /// A worker's memory. Generated code writes it through its address, so Rust borrows it only between such writes.
@@ -207,6 +207,7 @@ pub(crate) fn scatter(
         _ if *array.data_type() == column.data_type => array,
         _ => cast(&array, &column.data_type)?,
     };
+    check_digits(&array)?;
     let data = array.to_data();
     match column.cells {
         Cells::Bool => fill(frame.cells_mut(place, length), rows, array.as_boolean().values().iter().map(u8::from)),

@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use arrow::array::{AsArray, Int64Array, StringViewArray};
+use arrow::array::{AsArray, Decimal128Array, Int64Array, StringViewArray};
 use arrow::datatypes::{DataType, Int64Type};
 use itertools::{Itertools, izip};
 use tenrel_plan::*;
@@ -55,4 +55,17 @@ fn many_groups_that_repeat() -> Result<()> {
 #[test]
 fn keys_that_hardly_repeat() -> Result<()> {
     check((0..200_000).map(|row| (row % 190_000, row)).collect(), 4)
+}
+
+#[test]
+fn a_decimal_past_its_precision_does_not_index_an_array() -> Result<()> {
+    let keys = Decimal128Array::from(vec![1, 1_000_000_000]).with_precision_and_scale(2, 0)?;
+    let (batch, mut plan) = (batch([Arc::new(keys) as _]), Plan::default());
+    let (input, columns) = scan(&mut plan, &batch);
+    let key = plan.column_for("key", columns[0]);
+    let root = plan.rel(Rel::Aggregate { input, keys: vec![(key, columns[0])], aggregates: vec![] })?;
+    plan.set_result(root, vec![key]);
+    let error = run(plan, vec![vec![batch]], &options(256, &[])).unwrap_err();
+    assert_eq!(error.message, "overflow: a value does not fit its type, DECIMAL(2, 0)");
+    Ok(())
 }
