@@ -77,6 +77,11 @@ impl Catalog {
         entries.map(|(_, (name, entry))| (name.as_str(), &**entry))
     }
 
+    pub(crate) fn table_bytes(&self) -> usize {
+        let bytes = |(_, entry): (_, &Entry)| if let Entry::Table(table, _) = entry { table.bytes() } else { 0 };
+        self.all(Namespace::Relations).map(bytes).sum()
+    }
+
     pub(crate) fn find(&self, object: Object, name: &Name) -> Result<&Entry> {
         let error = match self.get(object, &name.text) {
             Some((_, entry)) if entry.object() == object => return Ok(entry),

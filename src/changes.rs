@@ -17,11 +17,15 @@ use crate::Rows;
 use crate::catalog::{Catalog, Entry};
 use crate::statement::{Context, count_rows};
 
+pub(crate) trait Rowset: Iterator<Item = Result<RecordBatch>> + Send {}
+
+impl<T: Iterator<Item = Result<RecordBatch>> + Send> Rowset for T {}
+
 impl Context<'_> {
     pub(crate) fn new_table(&self, layout: Layout, rows: Option<Query>) -> Result<Entry> {
         let mut table = Table::new(layout.schema.clone());
         if let Some(rows) = rows {
-            table = table.append(self.query(rows)?.into_batches())?;
+            table = self.grow(&table, self.query(rows)?.into_batches(), 0)?;
             self.check_keys(&table, &layout)?;
         }
         Ok(Entry::Table(table, Arc::new(layout)))
@@ -33,18 +37,21 @@ impl Context<'_> {
         };
         let batches = self.query(rows)?.into_batches();
         let (new, status) = if change == Change::Insert {
-            let new = old.append(batches)?;
+            let new = self.grow(old, batches, old.bytes())?;
             let status = count_rows(new.rows() - old.rows(), "inserted");
             (new, status)
         } else {
             let mut ids = HashSet::new();
             let mut new_rows = batches.map(|batch| first_of_each_id(batch?, &mut ids));
+            let empty = Table::new(old.schema());
             let (added, verb) = match change {
-                Change::Update => (new_rows.try_collect()?, "updated"),
-                _ => (new_rows.try_for_each(|batch| batch.map(drop)).map(|()| vec![])?, "deleted"),
+                Change::Update => (self.append(&empty, new_rows, self.working_limit(), "the update")?, "updated"),
+                _ => (new_rows.try_for_each(|batch| batch.map(drop)).map(|()| empty)?, "deleted"),
             };
             let ids = ids.into_iter().sorted_unstable().collect_vec();
-            (old.delete(&ids)?.append(added.into_iter().map(Ok))?, count_rows(ids.len(), verb))
+            let columns = (0..layout.schema.fields().len()).collect_vec();
+            let added = added.decoded(&columns, 0, 1, self.snapshot.control.clone());
+            (self.grow(&old.delete(&ids)?, added, old.bytes())?, count_rows(ids.len(), verb))
         };
         if change != Change::Delete {
             self.check_keys(&new, layout)?;
@@ -53,6 +60,26 @@ impl Context<'_> {
         next.update(&name.text, Entry::Table(new, layout.clone()));
         self.publish(next)?;
         Ok(Rows::done(status))
+    }
+
+    /// Appends to the next version of a table, whose present one takes `replaced` bytes.
+    fn grow(&self, table: &Table, rows: impl Rowset, replaced: usize) -> Result<Table> {
+        let others = self.snapshot.catalog.table_bytes() - replaced;
+        let room = self.configuration.settings.memory_limit.map(|limit| limit.saturating_sub(others));
+        self.append(table, rows, room, "the table")
+    }
+
+    /// `what` names, for an error, the table that may take `room` bytes.
+    pub(crate) fn append(&self, table: &Table, rows: impl Rowset, room: Option<usize>, what: &str) -> Result<Table> {
+        let limit = self.configuration.settings.memory_limit.unwrap_or_default().div_ceil(1_000_000);
+        let fits = |table: &Table| match room {
+            Some(room) if table.bytes() > room => {
+                let message = format!("{what} does not fit in the memory limit of {limit} MB");
+                Err(Error::new(ErrorKind::Limit, message).with_help("raise memory_limit, or drop other tables"))
+            }
+            _ => Ok(()),
+        };
+        self.configuration.executor.in_parallel(|| table.append_while(rows, fits))?
     }
 
     /// Reads the columns of each key in full. A key with a NULL in it equals no other.

@@ -75,7 +75,9 @@ impl Context<'_> {
         count: impl FnOnce(Batches) -> Result<usize>,
     ) -> Result<Vec<String>> {
         let start = Instant::now();
-        let (plan, executable) = self.prepare(plan, policy)?;
+        let plan = self.session.frontend.optimize(plan)?;
+        let run = self.run(&plan);
+        let (plan, executable) = self.prepare(plan, run, policy)?;
         let planning = start.elapsed();
 
         let mut lines = vec![];

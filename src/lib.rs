@@ -5,6 +5,7 @@ mod changes;
 mod error;
 mod explain;
 mod listings;
+mod memory;
 mod monitor;
 mod placement;
 mod rows;

@@ -59,7 +59,7 @@ impl Rows {
     }
 
     /// The batches, for use inside a call that is guarded already.
-    pub(crate) fn into_batches(mut self) -> impl Iterator<Item = tenrel_plan::Result<RecordBatch>> {
+    pub(crate) fn into_batches(mut self) -> impl Iterator<Item = tenrel_plan::Result<RecordBatch>> + Send {
         self.batches.take().into_iter().flatten()
     }
 
@@ -77,7 +77,7 @@ impl Iterator for Rows {
     fn next(&mut self) -> Option<Self::Item> {
         let (batches, running) = (self.batches.as_mut()?, &self.running);
         let next = guarded(|| {
-            running.iter().try_for_each(|running| running.control.check())?;
+            running.iter().try_for_each(|running| running.call.control.check())?;
             batches.next().transpose()
         });
         if !matches!(next, Ok(Some(_))) {

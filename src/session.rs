@@ -6,11 +6,11 @@ use std::sync::Arc;
 use itertools::Itertools;
 use parking_lot::{Mutex, RwLock};
 use tenrel_datafusion::Executor;
-use tenrel_plan::Control;
 use tenrel_sql::{Command, Frontend, Script, Statement};
 
 use crate::catalog::{Catalog, Entry, Namespace, Snapshot};
 use crate::error::guarded;
+use crate::monitor::Call;
 use crate::settings::{Setting, Settings};
 use crate::statement::Context;
 use crate::{Monitor, Result, Rows};
@@ -36,7 +36,7 @@ pub(crate) struct Configuration {
 }
 
 fn executor(frontend: &Frontend, settings: &Settings) -> tenrel_plan::Result<Arc<Executor>> {
-    Executor::new(frontend.state(), settings.compiler.threads, settings.memory_limit, tenrel_sql::translate)
+    Executor::new(frontend.state(), settings.compiler.threads, tenrel_sql::translate)
 }
 
 impl Session {
@@ -66,8 +66,8 @@ impl Session {
             let mut rows = Rows::done("no statement");
             for statement in script.statements() {
                 rows.into_batches().try_for_each(|batch| batch.map(drop))?;
-                running.control.check()?;
-                rows = self.run(statement, &running.control)?;
+                running.call.control.check()?;
+                rows = self.run(statement, &running.call)?;
             }
             Ok(rows)
         });
@@ -100,18 +100,17 @@ impl Session {
         let mut configuration = self.configuration.write();
         let mut settings = Settings::clone(&configuration.settings);
         settings.set(setting, value)?;
-        let resources = |settings: &Settings| (settings.compiler.threads, settings.memory_limit);
-        if resources(&settings) != resources(&configuration.settings) {
+        if settings.compiler.threads != configuration.settings.compiler.threads {
             configuration.executor = executor(&self.frontend, &settings)?;
         }
         configuration.settings = settings.into();
         Ok(())
     }
 
-    fn run(&self, statement: Statement<'_>, control: &Arc<Control>) -> tenrel_plan::Result<Rows> {
+    fn run(&self, statement: Statement<'_>, call: &Call) -> tenrel_plan::Result<Rows> {
         let bind = || {
             let threads = self.configuration.read().settings.compiler.threads;
-            let snapshot = Snapshot { catalog: self.catalog.read().clone(), control: control.clone(), threads };
+            let snapshot = Snapshot { catalog: self.catalog.read().clone(), control: call.control.clone(), threads };
             self.frontend.bind(statement, &snapshot).map(|command| (snapshot, command))
         };
         let (mut snapshot, mut command) = bind()?;
@@ -120,7 +119,7 @@ impl Session {
             (snapshot, command) = bind()?;
         }
         let configuration = self.configuration.read().clone();
-        Context { session: self, snapshot, configuration }.execute(command)
+        Context { session: self, call, snapshot, configuration }.execute(command)
     }
 }
 

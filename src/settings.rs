@@ -5,8 +5,9 @@ use std::num::NonZero;
 use tenrel_llvm::Options;
 use tenrel_plan::{Error, Result};
 
+use crate::memory;
+
 const MAX_THREADS: usize = 1024;
-const MIN_MEMORY_LIMIT: usize = 1_000_000;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Engine {
@@ -69,7 +70,7 @@ impl Default for Settings {
     fn default() -> Self {
         let threads = std::thread::available_parallelism().map_or(1, NonZero::get);
         let compiler = Options { threads, vector_bits: None, disabled: vec![] };
-        Self { engine: Engine::Auto, device: "auto", memory_limit: None, compiler }
+        Self { engine: Engine::Auto, device: "auto", memory_limit: *memory::DEFAULT_LIMIT, compiler }
     }
 }
 
@@ -107,7 +108,7 @@ impl Settings {
                     ))
                 };
                 self.memory_limit =
-                    Some(parse_size(value).filter(|&bytes| bytes >= MIN_MEMORY_LIMIT).ok_or_else(wrong)?);
+                    Some(parse_size(value).filter(|&bytes| bytes >= memory::MIN_LIMIT).ok_or_else(wrong)?);
             }
             Setting::VectorBits => {
                 let widths = [("auto", None), ("128", Some(128)), ("256", Some(256)), ("512", Some(512))];

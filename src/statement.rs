@@ -6,12 +6,14 @@ use std::sync::Arc;
 use arrow::datatypes::{Field, Schema, SchemaRef};
 use datafusion::catalog::TableProvider;
 use datafusion::logical_expr::LogicalPlan;
-use tenrel_datafusion::{Executable, StoredTable};
+use tenrel_datafusion::{Executable, Run, StoredTable};
 use tenrel_plan::{Batches, Error, Result};
 use tenrel_sql::{Catalog as _, Command, Existing, Name, Object, Query};
 use tenrel_storage::Table;
 
 use crate::catalog::{Catalog, Entry, Snapshot};
+use crate::memory::{WithFallback, working_limit};
+use crate::monitor::Call;
 use crate::placement::{Placement, Policy, is_parallel};
 use crate::session::Configuration;
 use crate::settings::{Setting, Settings};
@@ -19,6 +21,7 @@ use crate::{Rows, Session, listings};
 
 pub(crate) struct Context<'a> {
     pub session: &'a Session,
+    pub call: &'a Call,
     pub snapshot: Snapshot,
     pub configuration: Configuration,
 }
@@ -42,6 +45,7 @@ impl Context<'_> {
             Command::CreateTable { name, existing, layout, rows } => {
                 self.create(Object::Table, &name, existing, || self.new_table(layout, rows))
             }
+            Command::CreateIndex => Ok(Rows::done("no index is needed")),
             Command::CreateView { name, existing, statement } => {
                 self.create(Object::View, &name, existing, || Ok(Entry::View(statement)))
             }
@@ -82,28 +86,39 @@ impl Context<'_> {
 
     pub(crate) fn query(&self, query: Query) -> Result<Rows> {
         let schema = schema_of(&query);
-        let plan = tenrel_sql::resolve(query.plan, &mut |plan, schema| self.materialize(plan, schema).map(Some))?;
+        let plan = tenrel_sql::resolve(query.plan, &mut |plan, schema| self.store(self.rows(plan)?, schema).map(Some))?;
         Ok(Rows::new(schema, self.rows(plan)?))
     }
 
     fn rows(&self, plan: LogicalPlan) -> Result<Batches> {
-        self.prepare(plan, self.configuration.settings.engine.into())?.1.rows()
-    }
-
-    fn materialize(&self, plan: LogicalPlan, schema: SchemaRef) -> Result<Arc<dyn TableProvider>> {
-        self.store(self.rows(plan)?, schema)
+        let (plan, policy) = (self.session.frontend.optimize(plan)?, self.configuration.settings.engine.into());
+        let (run, fallback) =
+            (self.run(&plan), (policy == Policy::Worthwhile).then(|| (self.run(&plan), plan.clone())));
+        let budget = run.budget().clone();
+        let rows = self.prepare(plan, run, policy)?.1.rows()?;
+        let Some((run, plan)) = fallback else { return Ok(rows) };
+        // DataFusion's sorts and aggregates spill to disk.
+        let rerun = move || run.plan(&tenrel_sql::interpret(plan)?)?.rows();
+        Ok(Box::new(WithFallback::new(rows, budget, Box::new(rerun))))
     }
 
     /// The rows of a plan that the statement reads in several places.
     pub(crate) fn store(&self, rows: Batches, schema: SchemaRef) -> Result<Arc<dyn TableProvider>> {
-        let table = Table::new(schema).append(rows)?;
+        let table = self.append(&Table::new(schema), rows, self.working_limit(), "a subquery that is read twice")?;
         Ok(Arc::new(StoredTable::new("shared", table, self.snapshot.control.clone())))
     }
 
-    /// The plan with its compiled regions in place, and the operators that run it.
-    pub(crate) fn prepare(&self, plan: LogicalPlan, policy: Policy) -> Result<(LogicalPlan, Executable)> {
-        let plan = self.session.frontend.optimize(plan)?;
-        let run = self.configuration.executor.run(self.snapshot.control.clone(), is_parallel(&plan));
+    pub(crate) fn working_limit(&self) -> Option<usize> {
+        Some(working_limit(self.configuration.settings.memory_limit?, self.snapshot.catalog.table_bytes()))
+    }
+
+    pub(crate) fn run(&self, plan: &LogicalPlan) -> Run {
+        let (control, limit) = (self.snapshot.control.clone(), self.working_limit());
+        self.configuration.executor.run(control, self.call.budget(limit), limit, is_parallel(plan))
+    }
+
+    /// An optimized plan with its compiled regions in place, and the operators that run it.
+    pub(crate) fn prepare(&self, plan: LogicalPlan, run: Run, policy: Policy) -> Result<(LogicalPlan, Executable)> {
         let placement =
             Placement { compiler: &self.session.compiler, options: &self.configuration.settings.compiler, policy };
         let plan = tenrel_sql::interpret(placement.place(plan)?)?;

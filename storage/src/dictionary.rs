@@ -32,6 +32,10 @@ impl Dictionary {
         if self.values.is_empty() { StringViewArray::from(vec![""]) } else { self.values.clone() }
     }
 
+    pub fn bytes(&self) -> usize {
+        self.values.get_buffer_memory_size()
+    }
+
     pub fn code_type(&self) -> DataType {
         if self.values.len() <= 1 << 8 { DataType::UInt8 } else { DataType::UInt16 }
     }

@@ -53,6 +53,11 @@ impl Format {
         }
     }
 
+    /// The memory that the column takes outside its segments.
+    pub fn bytes(&self) -> usize {
+        if let Form::Coded { dictionary, .. } = &self.form { dictionary.bytes() } else { 0 }
+    }
+
     pub fn describe(&self) -> SourceColumn {
         let column = SourceColumn::plain(self.field.name(), self.field.data_type().clone(), self.has_nulls);
         let stored = self.stored_type();

@@ -15,6 +15,7 @@ pub const SEGMENT_ROWS: usize = 1 << 16;
 #[derive(Clone, Debug)]
 pub struct Segment {
     pub columns: Arc<[ArrayRef]>,
+    pub bytes: usize,
     /// Deleted rows included.
     pub stored_rows: usize,
     pub live_rows: usize,
@@ -24,7 +25,7 @@ pub struct Segment {
 
 impl Segment {
     pub fn new(columns: Vec<ArrayRef>, rows: usize) -> Self {
-        Self { columns: columns.into(), stored_rows: rows, live_rows: rows, live: None }
+        Self { bytes: bytes_of(&columns), columns: columns.into(), stored_rows: rows, live_rows: rows, live: None }
     }
 
     /// The live rows of `segments`, which are at least one, as a single segment.
@@ -59,6 +60,10 @@ impl Segment {
             None => self.columns[column].clone(),
         })
     }
+}
+
+pub fn bytes_of(columns: &[ArrayRef]) -> usize {
+    columns.iter().map(|column| column.get_buffer_memory_size()).sum()
 }
 
 /// A row id is the position of the row's segment in its version, then of the row in the segment.

@@ -9,11 +9,14 @@ use rayon::prelude::*;
 use tenrel_plan::{Error, Result};
 
 use crate::format::Format;
-use crate::segment::{SEGMENT_ROWS, Segment, locate};
+use crate::segment::{SEGMENT_ROWS, Segment, bytes_of, locate};
 use crate::statistics::Sample;
 
 /// Below this many rows, waking other threads costs more than encoding does.
 const PARALLEL_ROWS: usize = 8192;
+
+/// Very wide rows are encoded before they fill a segment.
+const MAX_PENDING_BYTES: usize = 128 << 20;
 
 /// One immutable version of a table. Cloning is cheap.
 #[derive(Clone)]
@@ -52,6 +55,11 @@ impl Table {
         self.rows
     }
 
+    /// The memory that its rows take, deleted ones included.
+    pub fn bytes(&self) -> usize {
+        self.segments().map(|segment| segment.bytes).chain(self.formats.iter().map(Format::bytes)).sum()
+    }
+
     /// How many changes lie between the empty table and this one.
     pub fn version(&self) -> u64 {
         self.version
@@ -59,8 +67,17 @@ impl Table {
 
     /// The next version, with `batches` after the present rows. At most a segment of them is held unencoded.
     pub fn append(&self, batches: impl Iterator<Item = Result<RecordBatch>>) -> Result<Self> {
+        self.append_while(batches, |_| Ok(()))
+    }
+
+    /// As [`Self::append`], but `check` sees the table each time it has grown, and may stop it.
+    pub fn append_while(
+        &self,
+        batches: impl Iterator<Item = Result<RecordBatch>>,
+        check: impl Fn(&Self) -> Result<()>,
+    ) -> Result<Self> {
         let mut next = Self { version: self.version + 1, ..self.clone() };
-        let mut pending = Vec::new();
+        let (mut pending, mut pending_bytes) = (Vec::new(), 0);
         let mut room = next.room_in_tail();
         for batch in batches {
             let mut batch = batch?;
@@ -72,15 +89,23 @@ impl Table {
                 pending.push(batch.slice(0, room));
                 batch = batch.slice(room, batch.num_rows() - room);
                 next.push(&std::mem::take(&mut pending))?;
-                room = next.room_in_tail();
+                check(&next)?;
+                (room, pending_bytes) = (next.room_in_tail(), 0);
             }
             if batch.num_rows() > 0 {
                 room -= batch.num_rows();
+                pending_bytes += batch.get_array_memory_size();
                 pending.push(batch);
+            }
+            if pending_bytes > MAX_PENDING_BYTES {
+                next.push(&std::mem::take(&mut pending))?;
+                check(&next)?;
+                pending_bytes = 0;
             }
         }
         if !pending.is_empty() {
             next.push(&pending)?;
+            check(&next)?;
         }
         Ok(Self { sample: self.sample.after(next.rows - self.rows, next.rows), ..next })
     }
@@ -166,6 +191,7 @@ impl Table {
                 for &index in &outgrown {
                     columns[index] = formats[index].recode(&self.formats[index], &columns[index])?;
                 }
+                segment.bytes = bytes_of(columns);
                 Ok(())
             };
             if !self.sealed.is_empty() {

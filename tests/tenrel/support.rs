@@ -66,3 +66,33 @@ pub fn fails(session: &Session, sql: &str, kind: ErrorKind, words: &str) -> Erro
     }
     last.unwrap()
 }
+
+/// Two small tables with repeated keys, NULLs, NaN and both zeros, and an empty one.
+pub const PAIR: &str = "
+    CREATE TABLE t (a BIGINT, b INTEGER, f DOUBLE, s VARCHAR);
+    CREATE TABLE u (a BIGINT, b INTEGER, f DOUBLE, s VARCHAR);
+    CREATE TABLE nothing (a BIGINT NOT NULL);
+    INSERT INTO t VALUES (1, 1, 0e0, 'x'), (2, NULL, 'NaN'::DOUBLE, 'y'), (2, 3, 1.5, NULL), (NULL, 0, NULL, 'x');
+    INSERT INTO u VALUES (2, 3, 'NaN'::DOUBLE, 'x'), (2, 1, -0e0, 'z'), (3, NULL, 2.5, 'y'), (NULL, 0, NULL, NULL);";
+
+#[track_caller]
+fn check_rows_on(engines: &[&str], session: &Session, sql: &str, expected: &str) {
+    for engine in engines {
+        session.set("engine", engine).unwrap();
+        let mut rows = rows(session, sql).unwrap_or_else(|error| panic!("under {engine}: {error}\nin: {sql}"));
+        rows.sort();
+        assert_eq!(rows.join(" | "), expected, "under {engine}: {sql}");
+    }
+}
+
+/// Every engine returns these rows in some order. They are written sorted as text, with ` | ` between them.
+#[track_caller]
+pub fn check_rows(session: &Session, sql: &str, expected: &str) {
+    check_rows_on(&ENGINES, session, sql, expected);
+}
+
+/// As [`check_rows`], for a query that has an operator which is not compiled.
+#[track_caller]
+pub fn check_rows_interpreted(session: &Session, sql: &str, expected: &str) {
+    check_rows_on(&["interpreted", "auto"], session, sql, expected);
+}

@@ -71,6 +71,14 @@ fn a_change_that_fails_or_is_explained_changes_nothing() {
 }
 
 #[test]
+fn an_index_is_accepted_unless_it_would_be_a_constraint() {
+    let session = &session("CREATE TABLE t (a INTEGER, b INTEGER)");
+    assert_eq!(status(session, "CREATE INDEX i ON t (a DESC, b)"), "no index is needed");
+    fails(session, "CREATE INDEX i ON t (c)", tenrel::ErrorKind::Invalid, "unknown column `c`");
+    fails(session, "CREATE UNIQUE INDEX i ON t (a)", tenrel::ErrorKind::Unsupported, "UNIQUE INDEX");
+}
+
+#[test]
 fn a_view_is_bound_at_each_use() {
     let session = &session(&format!("{STOCK}; CREATE VIEW low(Item) AS SELECT item, id FROM stock WHERE count < 20"));
     check(session, "SELECT low.item, id + 1 FROM low", &["bolt 2"]);

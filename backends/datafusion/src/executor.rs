@@ -4,26 +4,29 @@ use std::fmt;
 use std::sync::{Arc, OnceLock};
 
 use datafusion::common::DataFusionError;
+use datafusion::execution::memory_pool::FairSpillPool;
 use datafusion::execution::runtime_env::{RuntimeEnv, RuntimeEnvBuilder};
 use datafusion::execution::{SessionState, TaskContext};
 use datafusion::logical_expr::LogicalPlan;
 use datafusion::physical_plan::coalesce_partitions::CoalescePartitionsExec;
 use datafusion::physical_plan::{DisplayFormatType, ExecutionPlan, ExecutionPlanProperties};
 use datafusion::physical_planner::{DefaultPhysicalPlanner, PhysicalPlanner};
+use rayon::{ThreadPool, ThreadPoolBuilder};
 use tenrel_plan::{Batches, Control, Error, Result};
 use tokio::runtime::{EnterGuard, Handle, Runtime};
 
 use crate::Region;
 use crate::fence::{FencePlanner, fence_limits, remove_fences};
 use crate::region::{RegionExec, RegionPlanner};
-use crate::stream::STACK_BYTES;
+use crate::stream::{STACK_BYTES, with_deep_stack};
 use crate::watch::{WatchExec, watch};
 
 pub struct Executor {
     /// Taken only to be shut down.
     runtime: Option<Runtime>,
     handle: Handle,
-    memory: Arc<RuntimeEnv>,
+    environment: Arc<RuntimeEnv>,
+    pool: OnceLock<Result<ThreadPool>>,
     serial: SessionState,
     parallel: OnceLock<SessionState>,
     threads: usize,
@@ -38,23 +41,17 @@ fn with_partitions(state: &SessionState, partitions: usize) -> SessionState {
 
 impl Executor {
     /// `translate` words DataFusion's errors, and recovers those of ours that they carry.
-    pub fn new(
-        state: &SessionState,
-        threads: usize,
-        memory_limit: Option<usize>,
-        translate: fn(&DataFusionError) -> Error,
-    ) -> Result<Arc<Self>> {
+    pub fn new(state: &SessionState, threads: usize, translate: fn(&DataFusionError) -> Error) -> Result<Arc<Self>> {
         let mut runtime = tokio::runtime::Builder::new_multi_thread();
         let runtime =
             runtime.worker_threads(threads).thread_stack_size(STACK_BYTES).build().map_err(Error::internal)?;
-        let memory =
-            memory_limit.into_iter().fold(RuntimeEnvBuilder::new(), |env, limit| env.with_memory_limit(limit, 1.0));
         Ok(Arc::new(Self {
             handle: runtime.handle().clone(),
             runtime: Some(runtime),
-            memory: memory.build_arc().map_err(|error| translate(&error))?,
+            environment: RuntimeEnvBuilder::new().build_arc().map_err(|error| translate(&error))?,
             serial: with_partitions(state, 1),
             parallel: OnceLock::new(),
+            pool: OnceLock::new(),
             threads,
             translate,
         }))
@@ -65,9 +62,39 @@ impl Executor {
     }
 
     /// Unless it is `parallel`, DataFusion's operators get one partition, and keep the order of their rows.
-    pub fn run(self: &Arc<Self>, control: Arc<Control>, parallel: bool) -> Run {
-        let task = TaskContext::default().with_session_config(self.state(parallel).config().clone());
-        Run { task: Arc::new(task.with_runtime(self.memory.clone())), executor: self.clone(), control, parallel }
+    /// They may use `memory_limit` bytes, and compiled regions as much as `budget` allows.
+    pub fn run(
+        self: &Arc<Self>,
+        control: Arc<Control>,
+        budget: Arc<Control>,
+        memory_limit: Option<usize>,
+        parallel: bool,
+    ) -> Run {
+        let (mut config, mut environment) =
+            (self.state(parallel).config().clone(), RuntimeEnv::clone(&self.environment));
+        if let Some(limit) = memory_limit {
+            environment.memory_pool = Arc::new(FairSpillPool::new(limit));
+            // Each partition of a sort sets this much aside to merge in.
+            let share = limit / 8 / config.target_partitions();
+            if share < config.options().execution.sort_spill_reservation_bytes {
+                config = config.with_sort_spill_reservation_bytes(share);
+            }
+        }
+        let (scalar, higher_order, aggregate, window) = Default::default();
+        let task =
+            TaskContext::new(None, String::new(), config, scalar, higher_order, aggregate, window, environment.into());
+        Run { task: Arc::new(task), executor: self.clone(), control, budget, parallel }
+    }
+
+    /// Runs `work` so that its parallel iterators take no more than this executor's number of threads.
+    pub fn in_parallel<T: Send>(&self, work: impl FnOnce() -> T + Send) -> Result<T> {
+        if self.threads == rayon::current_num_threads() {
+            return Ok(work());
+        }
+        let pool = self
+            .pool
+            .get_or_init(|| ThreadPoolBuilder::new().num_threads(self.threads).build().map_err(Error::internal));
+        Ok(pool.as_ref().map_err(Error::clone)?.install(|| with_deep_stack(work)))
     }
 
     fn state(&self, parallel: bool) -> &SessionState {
@@ -89,6 +116,7 @@ impl Drop for Executor {
 pub struct Run {
     pub(crate) executor: Arc<Executor>,
     pub(crate) control: Arc<Control>,
+    pub(crate) budget: Arc<Control>,
     pub(crate) task: Arc<TaskContext>,
     parallel: bool,
 }
@@ -100,6 +128,11 @@ impl fmt::Debug for Run {
 }
 
 impl Run {
+    /// What stops the compiled regions, and counts their memory.
+    pub fn budget(&self) -> &Arc<Control> {
+        &self.budget
+    }
+
     pub(crate) fn translate(&self, error: &DataFusionError) -> Error {
         (self.executor.translate)(error)
     }

@@ -190,7 +190,7 @@ impl RegionExec {
         let mut streams =
             self.inputs.iter().map(|plan| Arc::new(StreamSource { plan: plan.clone(), run: self.run.clone() }) as _);
         let sources = self.compiled.stored.iter().filter_map(|stored| stored.clone().or_else(|| streams.next()));
-        let execution = self.compiled.query.run(sources.collect(), self.run.control.clone());
+        let execution = self.compiled.query.run(sources.collect(), self.run.budget.clone());
         *self.compiled.profile.lock() = Some(execution.profile());
         let schema = self.schema();
         Box::new(execution.map(move |batch| conform(batch?, &schema)))

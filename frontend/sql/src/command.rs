@@ -108,6 +108,8 @@ pub enum Command {
         layout: Layout,
         rows: Option<Query>,
     },
+    /// It changes nothing, as no query reads an index.
+    CreateIndex,
     CreateView {
         name: Name,
         existing: Existing,

@@ -86,12 +86,17 @@ pub fn translate(error: &DataFusionError) -> Error {
         Plan(message) | Configuration(message) => translate_plan(message),
         SchemaError(error, _) => translate_schema(error),
         Execution(message) => translate_execution(message),
-        ResourcesExhausted(_) => Error::new(ErrorKind::Limit, "the query needs more memory than the limit allows")
-            .with_help("raise it with `SET memory_limit`"),
+        ResourcesExhausted(message) => out_of_memory(message),
         External(error) => translate_execution(&error.to_string()),
         Internal(message) => Error::internal(tidy(message)),
         other => Error::internal(tidy(&other.to_string())),
     }
+}
+
+fn out_of_memory(message: &str) -> Error {
+    let operators = [("Join", "a join"), ("Sort", "a sort"), ("TopK", "a sort"), ("Aggregate", "an aggregate")];
+    let what = operators.iter().find(|(name, _)| message.contains(name)).map_or("the query", |(_, what)| what);
+    Error::new(ErrorKind::Limit, format!("{what} needs more than the memory limit")).with_help("raise memory_limit")
 }
 
 fn translate_arrow(error: &ArrowError) -> Error {

@@ -2,7 +2,7 @@
 
 use datafusion::datasource::cte_worktable::CteWorkTable;
 use datafusion::datasource::source_as_provider;
-use datafusion::logical_expr::{FetchType, JoinType, LogicalPlan};
+use datafusion::logical_expr::{FetchType, Join, JoinType, LogicalPlan};
 
 use crate::plans::{conditions_of, key_of, leftward};
 
@@ -42,7 +42,7 @@ pub fn estimated_work(operator: &LogicalPlan) -> Option<usize> {
     }
 }
 
-fn has_keys(join: &datafusion::logical_expr::Join) -> bool {
+fn has_keys(join: &Join) -> bool {
     let is_key = |condition| key_of(condition, join.left.schema(), join.right.schema()).is_some();
     !join.on.is_empty() || conditions_of(join).iter().any(is_key)
 }

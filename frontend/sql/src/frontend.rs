@@ -43,9 +43,9 @@ impl Frontend {
         // It objects to harmless differences in nullability.
         options.execution.skip_physical_aggregate_schema_check = true;
 
-        // That rule also merges filters, so that one could fail on a row that another had dropped.
+        // These merge filters and move projections below them, to fail on rows that a filter would have dropped.
         let mut physical_rules = PhysicalOptimizer::new().rules;
-        physical_rules.retain(|rule| !rule.name().starts_with("FilterPushdown"));
+        physical_rules.retain(|rule| !rule.name().starts_with("FilterPushdown") && rule.name() != "ProjectionPushdown");
 
         let aggregates = SessionStateDefaults::default_aggregate_functions().into_iter().map(semantics::exact_sums);
         let aggregates = aggregates.map(semantics::with_usual_names);

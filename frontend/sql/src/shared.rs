@@ -109,39 +109,52 @@ fn is_worth_sharing(plan: &LogicalPlan) -> bool {
     !is_repeatable(plan) || any_operator(plan, |operator| matches!(operator, LogicalPlan::Aggregate(_)))
 }
 
-/// The common table expressions that a statement reads more than once. The planner clones the plan of one at each
-/// use, so they are known by the address of its input.
+/// The common table expressions and views that a statement reads more than once, of which the planner has made
+/// a copy for each use.
 pub(crate) struct Ctes {
-    /// For each, its input, which keeps the address taken; its uses; and its plan once that is shared.
-    uses: HashMap<*const LogicalPlan, (Arc<LogicalPlan>, usize, Option<LogicalPlan>)>,
+    /// For each, its analyzed plan, once there is one.
+    plans: HashMap<Cte, Option<LogicalPlan>>,
+}
+
+/// A named plan, and the addresses of its tables: plans count as equal whatever those hold.
+#[derive(Clone, PartialEq, Eq, Hash)]
+pub(crate) struct Cte(LogicalPlan, Vec<*const ()>);
+
+impl Cte {
+    fn of(operator: &LogicalPlan) -> Option<Self> {
+        let LogicalPlan::SubqueryAlias(_) = operator else { return None };
+        let mut tables = vec![];
+        let walked = operator.apply_with_subqueries(|below| {
+            if let LogicalPlan::TableScan(scan) = below {
+                tables.push(Arc::as_ptr(&scan.source).cast());
+            }
+            Ok(TreeNodeRecursion::Continue)
+        });
+        walked.ok().map(|_| Self(operator.clone(), tables))
+    }
 }
 
 impl Ctes {
     pub(crate) fn of(plan: &LogicalPlan) -> Result<Self> {
         let mut uses = HashMap::new();
         plan.apply_with_subqueries(|operator| {
-            let LogicalPlan::SubqueryAlias(alias) = operator else { return Ok(TreeNodeRecursion::Continue) };
-            let (_, count, _) = uses.entry(Arc::as_ptr(&alias.input)).or_insert((alias.input.clone(), 0, None));
-            *count += 1;
-            Ok(if *count > 1 { TreeNodeRecursion::Jump } else { TreeNodeRecursion::Continue })
+            let count = Cte::of(operator).map(|cte| *uses.entry(cte).and_modify(|count| *count += 1).or_insert(1));
+            Ok(if count > Some(1) { TreeNodeRecursion::Jump } else { TreeNodeRecursion::Continue })
         })?;
-        uses.retain(|_, (input, count, _)| *count > 1 && free(input).is_empty());
-        Ok(Self { uses })
+        let repeated = uses.into_iter().filter(|(cte, count)| *count > 1 && free(&cte.0).is_empty());
+        Ok(Self { plans: repeated.map(|(cte, _)| (cte, None)).collect() })
     }
 
-    pub(crate) fn key(&self, operator: &LogicalPlan) -> Option<*const LogicalPlan> {
-        let LogicalPlan::SubqueryAlias(alias) = operator else { return None };
-        Some(Arc::as_ptr(&alias.input)).filter(|key| self.uses.contains_key(key))
-    }
-
-    pub(crate) fn known(&self, key: *const LogicalPlan) -> Option<LogicalPlan> {
-        self.uses[&key].2.clone()
+    /// What `operator` is a use of, and the analyzed plan of an earlier use.
+    pub(crate) fn find(&self, operator: &LogicalPlan) -> Option<(Cte, Option<LogicalPlan>)> {
+        let cte = Some(operator).filter(|_| !self.plans.is_empty()).and_then(Cte::of)?;
+        self.plans.get(&cte).cloned().map(|plan| (cte, plan))
     }
 
     /// Takes the analyzed plan of the first use, and returns what stands for all of them.
-    pub(crate) fn learn(&mut self, key: *const LogicalPlan, plan: LogicalPlan) -> Result<LogicalPlan> {
+    pub(crate) fn learn(&mut self, cte: Cte, plan: LogicalPlan) -> Result<LogicalPlan> {
         let plan = if is_worth_sharing(&plan) { share(plan)? } else { plan };
-        self.uses.entry(key).and_modify(|entry| entry.2 = Some(plan.clone()));
+        self.plans.insert(cte, Some(plan.clone()));
         Ok(plan)
     }
 }

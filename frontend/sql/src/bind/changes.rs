@@ -135,6 +135,20 @@ impl Binder<'_> {
         Ok(Command::CreateView { name, existing, statement })
     }
 
+    pub(super) fn create_index(&mut self, index: &ast::CreateIndex) -> Result<Command> {
+        if index.unique {
+            let error = Error::unsupported("CREATE UNIQUE INDEX is not supported");
+            return Err(error.with_help("declare the columns UNIQUE in CREATE TABLE"));
+        }
+        let (_, layout, _) = self.target(&index.table_name)?;
+        for key in &index.columns {
+            if let ast::Expr::Identifier(column) = &key.column.expr {
+                self.assigned(&layout, [&ObjectName::from(vec![column.clone()])].into_iter())?;
+            }
+        }
+        Ok(Command::CreateIndex)
+    }
+
     /// The table that a statement changes. Its rows, with their ids, become the relation `target`.
     fn target(&mut self, name: &ObjectName) -> Result<(Name, Arc<Layout>, String)> {
         let name = self.name(name)?;

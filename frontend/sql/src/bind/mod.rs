@@ -8,9 +8,11 @@ mod calls;
 mod changes;
 mod names;
 mod planner;
+mod predicates;
 mod prepare;
 mod statements;
 mod survey;
+mod using;
 
 use std::collections::HashMap;
 
@@ -63,6 +65,14 @@ impl<'a> Binder<'a> {
         parsed.map_err(|error| self.statement.syntax_error(error))
     }
 
+    /// A query of our own writing.
+    fn template(&self, text: &str) -> Result<Box<ast::Query>> {
+        let script = Script::new(text)?;
+        let tokens = script.statements().flat_map(|statement| statement.tokens);
+        let unplaced = tokens.map(|token| TokenWithSpan::wrap(token.token.clone()));
+        parser(unplaced.collect()).parse_query().map_err(Error::internal)
+    }
+
     /// Parses one of the statements that `sqlparser` knows, and opens what it reads.
     fn read(&mut self, tokens: &[TokenWithSpan]) -> Result<ast::Statement> {
         let as_typed = self.parse(tokens.to_vec())?;
@@ -76,6 +86,7 @@ impl<'a> Binder<'a> {
 
     fn plan(&mut self, mut query: Box<ast::Query>, context: &mut PlannerContext) -> Result<LogicalPlan> {
         self.prepare(&mut query)?;
+        self.spell_out_using(&mut query)?;
         let plan = self.planner().sql_statement_to_plan_with_context(ast::Statement::Query(query), context);
         plan.map_err(|error| self.locate(&error))
     }

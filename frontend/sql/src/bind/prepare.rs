@@ -1,6 +1,7 @@
 //! Rewrites of the syntax tree, just before it is planned.
 
 use std::collections::HashSet;
+use std::hash::{DefaultHasher, Hash, Hasher};
 use std::ops::ControlFlow;
 
 use datafusion::sql::sqlparser::ast::{
@@ -12,6 +13,7 @@ use itertools::Itertools;
 use tenrel_plan::{Error, Result};
 
 use super::names::unnested;
+use super::predicates::regroup;
 use super::survey::{flow, outcome};
 use super::{Binder, exact};
 use crate::semantics::Label;
@@ -44,12 +46,14 @@ impl Binder<'_> {
                         (normal(&parts[parts.len() - 1]), parts.len().checked_sub(2).map(|i| normal(&parts[i])));
                     let repeats =
                         columns.iter().any(|(t, n)| *n == name && (t.is_none() || table.is_none() || *t == table));
-                    if !(repeats || has_star || aliases.contains(&name)) {
+                    let taken = repeats || has_star || aliases.contains(&name);
+                    // With no FROM it is an outer query's column, which the planner would name otherwise.
+                    if !taken && !select.from.is_empty() {
                         columns.insert((table, name));
                         continue;
                     }
                     let label = self.spellings.outer(&name).to_string();
-                    (expr, name, label, true)
+                    (expr, name, label, taken)
                 }
                 SelectItem::UnnamedExpr(expr) | SelectItem::ExprWithAlias { expr, .. } => {
                     let Some(label) = self.spellings.label(place, index).cloned() else { continue };
@@ -121,6 +125,7 @@ impl VisitorMut for Binder<'_> {
         if select.flavor == ast::SelectFlavor::FromFirstNoSelect {
             select.projection = vec![SelectItem::Wildcard(Default::default())];
         }
+        select.from.iter_mut().for_each(spell_out_semi_joins);
         self.name_items(select);
         ControlFlow::Continue(())
     }
@@ -137,7 +142,21 @@ impl VisitorMut for Binder<'_> {
     }
 
     fn post_visit_expr(&mut self, expr: &mut Expr) -> ControlFlow<Error> {
+        regroup(expr);
         match expr {
+            Expr::InSubquery { expr: row, subquery, negated } if let Expr::Tuple(values) = &**row => {
+                match self.row_in_subquery(values, subquery, *negated) {
+                    Ok(test) => *expr = test,
+                    Err(error) => return ControlFlow::Break(error),
+                }
+                label_by_text(expr);
+            }
+            // The planner names a subquery by its column alone.
+            Expr::Subquery(_) | Expr::Exists { .. } | Expr::InSubquery { .. } => label_by_text(expr),
+            Expr::AnyOp { right, .. } | Expr::AllOp { right, .. } => {
+                unlabel(right);
+                label_by_text(expr);
+            }
             // Text and NULL are cast to write a constant, as `VALUES` may do in each of its rows.
             Expr::Cast { expr: operand, .. } if matches!(&**operand, Expr::Value(v) if !matches!(v.value, Value::Number(..))) =>
                 {}
@@ -191,21 +210,51 @@ fn is_condition(expr: &Expr) -> bool {
 }
 
 fn label(expr: &mut Expr, text: &str) {
-    let args = vec![ast::FunctionArg::Unnamed(ast::FunctionArgExpr::Expr(take(expr)))];
-    *expr = Expr::Function(ast::Function {
-        name: vec![exact(Label::function_name(text), Span::empty())].into(),
+    *expr = call(&Label::function_name(text), vec![take(expr)]);
+}
+
+fn label_by_text(expr: &mut Expr) {
+    let mut hasher = DefaultHasher::new();
+    expr.to_string().hash(&mut hasher);
+    label(expr, &format!("{:x}", hasher.finish()));
+}
+
+fn unlabel(expr: &mut Expr) {
+    if let Expr::Function(ast::Function { name, args: ast::FunctionArguments::List(list), .. }) = expr
+        && name.0[0].as_ident().is_some_and(|name| Label::function(&name.value).is_some())
+        && let [ast::FunctionArg::Unnamed(ast::FunctionArgExpr::Expr(inner @ Expr::Subquery(_)))] = &mut list.args[..]
+    {
+        *expr = take(inner);
+    }
+}
+
+pub(super) fn call(name: &str, args: Vec<Expr>) -> Expr {
+    let args = args.into_iter().map(|arg| ast::FunctionArg::Unnamed(ast::FunctionArgExpr::Expr(arg))).collect();
+    Expr::Function(ast::Function {
+        name: vec![exact(name, Span::empty())].into(),
+        uses_odbc_syntax: false,
+        parameters: ast::FunctionArguments::None,
         args: ast::FunctionArguments::List(ast::FunctionArgumentList {
             duplicate_treatment: None,
             args,
             clauses: vec![],
         }),
-        uses_odbc_syntax: false,
-        parameters: ast::FunctionArguments::None,
         filter: None,
         null_treatment: None,
         over: None,
         within_group: vec![],
-    });
+    })
+}
+
+/// The planner knows `SEMI JOIN` and `ANTI JOIN` only with `LEFT` before them.
+fn spell_out_semi_joins(from: &mut ast::TableWithJoins) {
+    for join in &mut from.joins {
+        match &join.join_operator {
+            ast::JoinOperator::Semi(on) => join.join_operator = ast::JoinOperator::LeftSemi(on.clone()),
+            ast::JoinOperator::Anti(on) => join.join_operator = ast::JoinOperator::LeftAnti(on.clone()),
+            _ => {}
+        }
+    }
 }
 
 /// The planner would refuse a decimal literal as an item of a list of floats.

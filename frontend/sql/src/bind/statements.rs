@@ -187,6 +187,7 @@ impl Binder<'_> {
             ast::Statement::Query(query) => self.query(query).map(Command::Query),
             ast::Statement::CreateTable(table) => self.create_table(table),
             ast::Statement::CreateView(view) => self.create_view(view),
+            ast::Statement::CreateIndex(index) => self.create_index(&index),
             ast::Statement::Insert(insert) => self.insert(insert),
             ast::Statement::Update(update) => self.update(update),
             ast::Statement::Delete(delete) => self.delete(delete),

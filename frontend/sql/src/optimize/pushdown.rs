@@ -42,7 +42,14 @@ impl OptimizerRule for PushDown {
                 return filter(input, conditions).map(Transformed::yes);
             }
         }
-        let (held, free): (Vec<_>, Vec<_>) = conditions.into_iter().partition(|condition| must_stay(condition, &input));
+        // What can fail must not pass a condition that may be its guard. These operators keep some conditions back.
+        let mut is_guarded = conditions.len() > 1
+            && matches!(input, LogicalPlan::Aggregate(_) | LogicalPlan::Window(_) | LogicalPlan::Unnest(_));
+        let (held, free): (Vec<_>, Vec<_>) = conditions.into_iter().partition(|condition| {
+            let stays = must_stay(condition, &input) || is_guarded && can_fail(condition);
+            is_guarded |= stays && !matches!(input, LogicalPlan::Join(_));
+            stays
+        });
         let unchanged = held.is_empty() && free.is_empty();
         let mut pushed = PushDownFilter::new().rewrite(filter(input, free)?, config)?;
         pushed.transformed |= !unchanged;

@@ -46,10 +46,10 @@ struct Analysis {
 impl Analysis {
     /// Inputs come before the subqueries that read them, since analysis may change the types of their columns.
     fn plan(&mut self, plan: LogicalPlan) -> Result<LogicalPlan> {
-        let cte = self.ctes.key(&plan);
-        if let Some(shared) = cte.and_then(|key| self.ctes.known(key)) {
-            return Ok(shared);
-        }
+        let cte = match self.ctes.find(&plan) {
+            Some((_, Some(analyzed))) => return Ok(analyzed),
+            first_use => first_use.map(|(cte, _)| cte),
+        };
         let plan = expose_to_sort(plan)?;
         let (is_lateral, mut left) = (matches!(&plan, LogicalPlan::Join(join) if is_lateral(&join.right)), None);
         let plan = plan.map_children(|input| {
@@ -65,7 +65,7 @@ impl Analysis {
         let plan = plan.data.map_subqueries(|subquery| self.plan(retype(subquery, &schema)?).map(Transformed::yes))?;
         let plan = analyze_operator(plan.data, &schema)?;
         match cte {
-            Some(key) => self.ctes.learn(key, plan),
+            Some(cte) => self.ctes.learn(cte, plan),
             None => Ok(plan),
         }
     }

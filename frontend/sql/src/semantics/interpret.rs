@@ -20,6 +20,7 @@ use itertools::Itertools;
 
 use super::analyze::replace;
 use super::floats::{Extreme, canonical};
+use super::joins::{compute_keys, hash_nulls};
 use super::spread::over_distinct;
 use super::{call, can_fail, ordered_conjuncts};
 
@@ -44,7 +45,7 @@ fn interpret_operator(mut operator: LogicalPlan) -> Result<LogicalPlan> {
         }
         LogicalPlan::Sort(sort) => sort.expr.iter_mut().try_for_each(|key| to_key(&mut key.expr))?,
         LogicalPlan::Join(join) => {
-            super::joins::hash_nulls(join)?;
+            hash_nulls(join)?;
             join.on.iter_mut().flat_map(|(a, b)| [a, b]).try_for_each(to_key)?;
         }
         LogicalPlan::Aggregate(aggregate) => {
@@ -66,7 +67,7 @@ fn interpret_operator(mut operator: LogicalPlan) -> Result<LogicalPlan> {
             None => expr,
         }))
     })?;
-    Ok(operator.data)
+    compute_keys(operator.data)
 }
 
 /// Mends the aggregates and windows that compare floats.

@@ -1,11 +1,31 @@
-//! The conditions on NULL that DataFusion's hash join can take as keys.
+//! Keys as DataFusion's hash join needs them.
 
-use datafusion::common::{NullEquality, Result};
+use datafusion::common::{Column, NullEquality, Result};
 use datafusion::logical_expr::utils::{can_hash, conjunction};
-use datafusion::logical_expr::{Expr, ExprSchemable, Join, JoinType, Operator};
+use datafusion::logical_expr::{Expr, ExprSchemable, Join, JoinType, LogicalPlan, Operator};
 
-use crate::plans::{conjuncts, key_of};
+use crate::plans::{columns, conjuncts, extend, key_of, owned, project};
 
+/// Computes the keys below the join. DataFusion would too, but under names that two casts of a column share.
+pub(super) fn compute_keys(operator: LogicalPlan) -> Result<LogicalPlan> {
+    let output = columns(&operator);
+    let LogicalPlan::Join(mut join) = operator else { return Ok(operator) };
+    let mut computed = [vec![], vec![]];
+    for (index, key) in join.on.iter_mut().flat_map(|(a, b)| [a, b]).enumerate() {
+        if key.try_as_col().is_none() {
+            let column = Column::new_unqualified(format!("§computed{index}"));
+            computed[index % 2].push(std::mem::replace(key, Expr::Column(column.clone())).alias(column.name));
+        }
+    }
+    if computed.iter().all(Vec::is_empty) {
+        return Ok(LogicalPlan::Join(join));
+    }
+    let [left, right] = computed;
+    (join.left, join.right) = (extend(owned(&join.left), left)?.into(), extend(owned(&join.right), right)?.into());
+    project(LogicalPlan::Join(join).recompute_schema()?, output)
+}
+
+/// Makes keys of the conditions on NULL that it can hash.
 pub(super) fn hash_nulls(join: &mut Join) -> Result<()> {
     let (left, right) = (join.left.schema().clone(), join.right.schema().clone());
     let key = |condition: &Expr, wanted: Operator| {

@@ -6,7 +6,7 @@ use datafusion::logical_expr::{Expr, ExprSchemable, LogicalPlan, Operator, binar
 use itertools::Itertools;
 use tenrel_plan::Arithmetic;
 
-use crate::plans::{Names, aggregate, case, project};
+use crate::plans::{Names, aggregate, case, extend, project};
 use crate::semantics::{Chain, canonical_float};
 
 /// Grouping takes -0 for 0, but a subquery can tell them apart. So a float that must pass through a group does it
@@ -44,6 +44,7 @@ pub(super) struct Domain {
 impl Domain {
     pub(super) fn new(outer: LogicalPlan, wanted: &[Column], names: &mut Names) -> Result<Self> {
         let (mut grouped, mut outputs, mut keys, mut stand_ins) = (vec![], vec![], vec![], vec![]);
+        let mut signs = vec![];
         for column in wanted.iter().unique() {
             let field = outer.schema().qualified_field_from_column(column)?.1;
             let (local, reference) =
@@ -51,7 +52,9 @@ impl Domain {
             let mut value = local.clone();
             if let Some(signed) = Signed::of(field.data_type()) {
                 let (definition, sign) = names.define(signed.is_minus_zero(local.clone()));
-                grouped.push(definition);
+                // As a key that is computed from another, it would be computed after the grouping.
+                signs.push(definition);
+                grouped.push(sign.clone());
                 value = signed.restore(value, sign.clone());
                 outputs.push(sign.clone());
                 keys.push((sign, signed.is_minus_zero(reference.clone())));
@@ -62,7 +65,7 @@ impl Domain {
             keys.push((Expr::Column(stand_in.clone()), reference));
             stand_ins.push((column.clone(), stand_in));
         }
-        Ok(Self { plan: project(aggregate(outer, grouped, vec![])?, outputs)?, keys, stand_ins })
+        Ok(Self { plan: project(aggregate(extend(outer, signs)?, grouped, vec![])?, outputs)?, keys, stand_ins })
     }
 
     pub(super) fn stand_in(&self, outer: &Column) -> Option<(FieldRef, Column)> {

@@ -1,25 +1,21 @@
 //! Replaces the subqueries in an operator's expressions with columns that joins add to its input.
 
-use arrow::datatypes::DataType;
 use datafusion::common::tree_node::{Transformed, TreeNode};
-use datafusion::common::{Result, ScalarValue};
-use datafusion::functions_aggregate::expr_fn::{count, first_value, max, min};
+use datafusion::common::{Column, Result, ScalarValue};
+use datafusion::functions_aggregate::expr_fn::{count, max, min};
 use datafusion::logical_expr::expr::SetQuantifier;
 use datafusion::logical_expr::utils::{conjunction, disjunction};
 use datafusion::logical_expr::{
-    Aggregate, BinaryExpr, ColumnarValue, Distinct, Expr, ExprSchemable, FetchType, JoinType, LogicalPlan,
-    LogicalPlanBuilder, Operator, ScalarFunctionArgs, ScalarUDFImpl, Signature, SkipType, Volatility, binary_expr, lit,
+    BinaryExpr, Distinct, Expr, ExprSchemable, FetchType, JoinType, LogicalPlan, LogicalPlanBuilder, Operator,
+    SkipType, binary_expr, lit,
 };
 use itertools::Itertools;
-use tenrel_plan::{Error, ErrorKind, Repr};
 
-use super::domain::Signed;
-use super::lift::{Lifter, equation, or_empty};
+use super::lift::{Lifted, Lifter, equation};
 use super::outer::{as_local, free, has_subquery};
 use super::{Unnester, unsupported};
-use crate::errors::raise;
-use crate::plans::{case, columns, filter, join, owned, replace_columns};
-use crate::semantics::{call, can_fail, canonical_float, keep_lazy};
+use crate::plans::{case, columns, filter, join, owned, project, replace_columns};
+use crate::semantics::{can_fail, canonical_float, keep_lazy};
 
 /// What the place of a condition makes of its three values.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -61,24 +57,25 @@ impl Test {
             }
             _ => return None,
         };
-        Some(Self { rows: owned(&subquery.subquery), comparison, negated })
+        let rows = if comparison.is_some() { &subquery.subquery } else { existence(&subquery.subquery) };
+        Some(Self { rows: rows.clone(), comparison, negated })
     }
 }
 
 /// A subquery that is ready to be joined.
-struct Joinable {
+pub(super) struct Joinable {
     plan: LogicalPlan,
     conditions: Vec<Expr>,
-    values: Vec<Expr>,
+    pub values: Vec<Expr>,
 }
 
 pub(super) struct Host<'a> {
-    unnester: &'a mut Unnester,
+    pub unnester: &'a mut Unnester,
     /// The input before any join, from which domains are taken.
     rows: LogicalPlan,
     pub plan: LogicalPlan,
     /// What holds for the rows that evaluate the expression at hand. The others must raise no error in it.
-    guards: Vec<Expr>,
+    pub guards: Vec<Expr>,
 }
 
 impl<'a> Host<'a> {
@@ -90,7 +87,7 @@ impl<'a> Host<'a> {
     pub(super) fn require(&mut self, condition: Expr) -> Result<()> {
         let rest = match Test::of(&condition) {
             Some(Test { rows, comparison: None, negated }) if !free(&rows).is_empty() => {
-                let rows = self.joinable(existence(rows)?, vec![])?;
+                let rows = self.joinable(rows, vec![])?;
                 return self.join(if negated { JoinType::LeftAnti } else { JoinType::LeftSemi }, rows);
             }
             Some(Test { rows, comparison: Some((value, Operator::Eq)), negated }) => {
@@ -128,6 +125,11 @@ impl<'a> Host<'a> {
             Expr::SetComparison(test) => return unsupported(&format!("`{}` with ALL", test.op)),
             Expr::Lambda(_) => return unsupported("a subquery inside a lambda"),
             Expr::Not(inner) => !self.replace(*inner, logic.negated_if(true))?,
+            Expr::BinaryExpr(BinaryExpr { left, op: Operator::And, .. })
+                if logic == Logic::OnlyTrue && left.as_literal().is_some_and(ScalarValue::is_null) =>
+            {
+                lit(false)
+            }
             Expr::BinaryExpr(BinaryExpr { left, op: op @ (Operator::And | Operator::Or), right }) => {
                 let undecided =
                     if op == Operator::And { left.clone().is_not_false() } else { left.clone().is_not_true() };
@@ -177,14 +179,14 @@ impl<'a> Host<'a> {
         Ok(self.guarded(value))
     }
 
-    fn joinable(&mut self, rows: LogicalPlan, values: Vec<Expr>) -> Result<Joinable> {
+    pub(super) fn joinable(&mut self, rows: LogicalPlan, values: Vec<Expr>) -> Result<Joinable> {
         self.lifted(values, |lifter| lifter.lift(rows))
     }
 
-    fn lifted(
+    pub(super) fn lifted(
         &mut self,
         values: Vec<Expr>,
-        lift: impl FnOnce(&mut Lifter) -> Result<super::lift::Lifted>,
+        lift: impl FnOnce(&mut Lifter) -> Result<Lifted>,
     ) -> Result<Joinable> {
         let (definitions, values) = self.unnester.names.define_all(values);
         let outer = filter(self.rows.clone(), self.guards.iter().cloned())?;
@@ -199,7 +201,7 @@ impl<'a> Host<'a> {
         Ok(Joinable { conditions, plan: self.unnester.plan(lifted.plan)?, values })
     }
 
-    fn join(&mut self, kind: JoinType, right: Joinable) -> Result<()> {
+    pub(super) fn join(&mut self, kind: JoinType, right: Joinable) -> Result<()> {
         self.plan = join(kind, std::mem::take(&mut self.plan), right.plan, right.conditions)?;
         Ok(())
     }
@@ -210,9 +212,28 @@ impl<'a> Host<'a> {
         let plan = LogicalPlanBuilder::from(right.plan.clone()).alias(self.unnester.names.next())?.build()?;
         let (old, new) = (right.plan.schema(), columns(&plan));
         let moved = |condition| replace_columns(condition, |c| Some(new[old.maybe_index_of_column(c)?].clone()));
-        let conditions = right.conditions.into_iter().map(moved).try_collect()?;
-        self.join(JoinType::LeftMark, Joinable { plan, conditions, values: vec![] })?;
-        Ok(columns(&self.plan).pop().expect("the mark is the last column"))
+        let conditions: Vec<_> = right.conditions.into_iter().map(moved).try_collect()?;
+        // It is always named `mark`, which a column of that name with no qualifier must make way for.
+        let clash = Column::new_unqualified("mark");
+        if !self.plan.schema().columns().contains(&clash) {
+            self.join(JoinType::LeftMark, Joinable { plan, conditions, values: vec![] })?;
+            return Ok(columns(&self.plan).pop().expect("the mark is the last column"));
+        }
+        let (before, (hidden, hiding)) = (columns(&self.plan), self.unnester.names.define(Expr::Column(clash.clone())));
+        let with = |value: Expr| {
+            before
+                .iter()
+                .map(|old| if old.try_as_col() == Some(&clash) { value.clone() } else { old.clone() })
+                .collect_vec()
+        };
+        let hide = |condition| replace_columns(condition, |column| (*column == clash).then(|| hiding.clone()));
+        let conditions: Vec<_> = conditions.into_iter().map(hide).try_collect()?;
+        let marked =
+            join(JoinType::LeftMark, project(std::mem::take(&mut self.plan), with(hidden))?, plan, conditions)?;
+        let (definition, mark) =
+            self.unnester.names.define(columns(&marked).pop().expect("the mark is the last column"));
+        self.plan = project(marked, with(hiding.alias("mark")).into_iter().chain([definition]))?;
+        Ok(mark)
     }
 
     fn compare(&self, value: Expr, op: Operator, item: Expr) -> Result<Expr> {
@@ -234,11 +255,11 @@ impl<'a> Host<'a> {
     fn test(&mut self, test: Test, logic: Logic) -> Result<Expr> {
         let (found, unknown) = match test.comparison {
             None if free(&test.rows).is_empty() => {
-                let first = LogicalPlanBuilder::from(existence(test.rows)?).limit(0, Some(1))?.build()?;
+                let first = LogicalPlanBuilder::from(test.rows).limit(0, Some(1))?.build()?;
                 return Ok(self.totals(first, vec![count(lit(1i64))])?.remove(0).gt(lit(0i64)));
             }
             None => {
-                let rows = self.joinable(existence(test.rows)?, vec![])?;
+                let rows = self.joinable(test.rows, vec![lit(true)])?;
                 return self.mark(rows);
             }
             Some((value, Operator::Eq)) => {
@@ -279,104 +300,16 @@ impl<'a> Host<'a> {
         let unknown = known.lt(all.clone()).or(all.gt(lit(0i64)).and(value.is_null()));
         Ok((disjunction(found).unwrap_or(lit(false)).is_true(), unknown))
     }
-
-    fn totals(&mut self, rows: LogicalPlan, calls: Vec<Expr>) -> Result<Vec<Expr>> {
-        let calls = self.unnester.names.define_all(calls).0;
-        self.single_group(Aggregate::try_new(rows.into(), vec![], calls)?)
-    }
-
-    /// The results of an aggregate with no keys.
-    fn single_group(&mut self, operator: Aggregate) -> Result<Vec<Expr>> {
-        let plan = LogicalPlan::Aggregate(operator.clone());
-        if free(&plan).is_empty() {
-            return self.single_row(plan);
-        }
-        let groups = self.lifted(columns(&plan), |lifter| lifter.groups(operator.clone()))?;
-        let values = or_empty(&operator, groups.values.iter().cloned())?;
-        self.join(JoinType::Left, groups).map(|()| values)
-    }
-
-    /// The values of an uncorrelated plan that has exactly one row.
-    fn single_row(&mut self, plan: LogicalPlan) -> Result<Vec<Expr>> {
-        let row = self.joinable(plan.clone(), columns(&plan))?;
-        let values = row.values.clone();
-        self.join(JoinType::Inner, row).map(|()| values)
-    }
-
-    fn scalar(&mut self, rows: LogicalPlan) -> Result<Expr> {
-        let (item, below) = match &rows {
-            LogicalPlan::Projection(projection) => (projection.expr[0].clone().unalias(), &*projection.input),
-            other => (columns(other).remove(0), other),
-        };
-        // What is computed from one row is computed by the outer query, in its place and only if that needs it.
-        if !has_subquery(&item) && !item.is_volatile() {
-            match below {
-                LogicalPlan::EmptyRelation(empty) if empty.produce_one_row => return as_local(item),
-                LogicalPlan::Aggregate(operator) if operator.group_expr.is_empty() => {
-                    if self.guards.is_empty() && free(&rows).is_empty() {
-                        return Ok(self.single_row(rows)?.remove(0));
-                    }
-                    let totals = self.single_group(operator.clone())?;
-                    let total = |column: &_| Some(totals[operator.schema.maybe_index_of_column(column)?].clone());
-                    return as_local(replace_columns(item, total)?);
-                }
-                _ => {}
-            }
-        }
-        let (item, data_type) = (columns(&rows).remove(0), rows.schema().field(0).data_type().clone());
-        let signed = Signed::of(&data_type);
-        let any = match Repr::of(&data_type) {
-            Repr::Foreign => first_value(item.clone(), vec![]),
-            _ => min(item.clone()),
-        };
-        let sign = signed.as_ref().map(|signed| max(signed.is_minus_zero(item)));
-        let mut totals = self.totals(rows, [count(lit(1i64)), any].into_iter().chain(sign).collect())?;
-        let (rows, mut value) = (totals.remove(0), totals.remove(0));
-        if let Some(signed) = signed {
-            value = signed.restore(value, totals.remove(0));
-        }
-        let failure = TooManyRows { data_type, signature: Signature::any(1, Volatility::Immutable) };
-        Ok(case([(rows.clone().gt(lit(1i64)), call(failure, vec![rows]))], Some(value)))
-    }
 }
 
 /// `rows` without what has no bearing on whether there are any.
-fn existence(rows: LogicalPlan) -> Result<LogicalPlan> {
-    match &rows {
+fn existence(rows: &LogicalPlan) -> &LogicalPlan {
+    match rows {
         LogicalPlan::Projection(_) | LogicalPlan::Sort(_) | LogicalPlan::Distinct(Distinct::All(_)) => {}
         LogicalPlan::Limit(limit)
-            if matches!(limit.get_skip_type()?, SkipType::Literal(0))
-                && matches!(limit.get_fetch_type()?, FetchType::Literal(None | Some(1..))) => {}
-        _ => return Ok(rows),
+            if matches!(limit.get_skip_type(), Ok(SkipType::Literal(0)))
+                && matches!(limit.get_fetch_type(), Ok(FetchType::Literal(None | Some(1..)))) => {}
+        _ => return rows,
     }
-    existence(rows.inputs()[0].clone())
-}
-
-/// Fails on any row that evaluates it.
-#[derive(Debug, PartialEq, Eq, Hash)]
-struct TooManyRows {
-    data_type: DataType,
-    signature: Signature,
-}
-
-impl ScalarUDFImpl for TooManyRows {
-    fn name(&self) -> &str {
-        "too_many_rows"
-    }
-
-    fn signature(&self) -> &Signature {
-        &self.signature
-    }
-
-    fn return_type(&self, _: &[DataType]) -> Result<DataType> {
-        Ok(self.data_type.clone())
-    }
-
-    fn invoke_with_args(&self, call: ScalarFunctionArgs) -> Result<ColumnarValue> {
-        if call.number_rows == 0 {
-            return Ok(ScalarValue::try_from(&self.data_type)?.into());
-        }
-        let error = Error::new(ErrorKind::Data, "a subquery that is used as a value returned more than one row");
-        Err(raise(error.with_help("add an aggregate or LIMIT 1, or test it with IN or EXISTS")))
-    }
+    existence(rows.inputs()[0])
 }

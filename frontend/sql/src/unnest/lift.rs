@@ -6,6 +6,7 @@
 
 use std::sync::Arc;
 
+use arrow::datatypes::FieldRef;
 use datafusion::common::{Column, Result};
 use datafusion::functions::core::expr_fn::coalesce;
 use datafusion::functions_window::expr_fn::row_number;
@@ -336,7 +337,7 @@ fn attach(domain: &Domain, kind: JoinType, rows: Lifted) -> Result<Lifted> {
 /// The results of an aggregate after an outer join with it: a count is 0 where no group matched.
 pub(super) fn or_empty(operator: &Aggregate, joined: impl Iterator<Item = Expr>) -> Result<Vec<Expr>> {
     let results = operator.aggr_expr.iter().zip(operator.schema.fields()).zip(joined);
-    let value = |((call, field), joined): ((&Expr, &arrow::datatypes::FieldRef), Expr)| {
+    let value = |((call, field), joined): ((&Expr, &FieldRef), Expr)| {
         let Expr::AggregateFunction(call) = call.clone().unalias_nested().data else { return Ok(joined) };
         let empty = call.func.default_value(field.data_type())?;
         Ok(if empty.is_null() { joined } else { case([(joined.clone().is_null(), lit(empty))], Some(joined)) })

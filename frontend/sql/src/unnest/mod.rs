@@ -8,14 +8,17 @@ mod domain;
 mod host;
 mod lift;
 mod outer;
+mod scalar;
 mod sets;
 
 use std::sync::Arc;
 
 use datafusion::common::tree_node::{Transformed, TreeNode, TreeNodeRecursion};
-use datafusion::common::{DFSchema, NullEquality, Result};
+use datafusion::common::{Column, DFSchema, NullEquality, Result};
 use datafusion::logical_expr::utils::merge_schema;
-use datafusion::logical_expr::{Expr, Join, JoinType, LogicalPlan, LogicalPlanBuilder, Subquery, Union, Values};
+use datafusion::logical_expr::{
+    Distinct, Expr, Join, JoinType, LogicalPlan, LogicalPlanBuilder, Sort, Subquery, Union, Values,
+};
 use itertools::Itertools;
 pub(crate) use outer::{free, is_lateral, retype};
 use tenrel_plan::Error;
@@ -25,7 +28,9 @@ use self::lift::Lifter;
 use self::outer::{as_local, free_in_expr, has_subquery, keeping_names, subquery_of};
 use crate::errors::raise;
 use crate::limits::past_limit;
-use crate::plans::{Names, columns, conditions_of, conjuncts, filter, join, leftward, named_as, owned, project};
+use crate::plans::{
+    Names, columns, conditions_of, conjuncts, filter, join, leftward, named_as, owned, project, replace_columns,
+};
 use crate::shared::{is_repeatable, share};
 
 /// A domain repeats the outer query, and `IN` may repeat its subquery, so nesting can double a plan at each level.
@@ -110,7 +115,7 @@ impl Unnester {
             let changes = has_subquery(&expr);
             Ok(Transformed::new_transformed(host.replace(expr, Logic::ThreeValued)?, changes))
         })?;
-        if let LogicalPlan::Distinct(datafusion::logical_expr::Distinct::On(on)) = &mut operator {
+        if let LogicalPlan::Distinct(Distinct::On(on)) = &mut operator {
             on.select_expr = on.select_expr.drain(..).zip(&output).map(|(item, name)| named_as(item, name)).collect();
         }
         operator.map_children(|_| Ok(Transformed::yes(std::mem::take(&mut host.plan))))?.data.recompute_schema()
@@ -171,11 +176,11 @@ impl Unnester {
         if !matches!(kind, JoinType::Inner | JoinType::Left | JoinType::LeftSemi | JoinType::LeftAnti) {
             return unsupported("a subquery that reads both sides of a FULL JOIN, or a lateral one on its right,");
         }
-        let as_outer = |column: &datafusion::common::Column| {
+        let as_outer = |column: &Column| {
             let field = left.schema().qualified_field_from_column(column).ok()?.1;
             Some(Expr::OuterReferenceColumn(field.clone(), column.clone()))
         };
-        let on: Vec<_> = on.into_iter().map(|expr| crate::plans::replace_columns(expr, as_outer)).try_collect()?;
+        let on: Vec<_> = on.into_iter().map(|expr| replace_columns(expr, as_outer)).try_collect()?;
         let (right, output) = (filter(right.clone(), on)?, columns(&right));
         let nested =
             Subquery { subquery: Arc::new(right.clone()), outer_ref_columns: vec![], spans: Default::default() };
@@ -232,8 +237,5 @@ pub(crate) fn expose_to_sort(plan: LogicalPlan) -> Result<LogicalPlan> {
         return Ok(plan);
     }
     let wider = project(owned(&items.input), items.expr.iter().cloned().chain(missing))?;
-    project(
-        LogicalPlan::Sort(datafusion::logical_expr::Sort { input: Arc::new(wider), ..sort.clone() }),
-        columns(&plan),
-    )
+    project(LogicalPlan::Sort(Sort { input: Arc::new(wider), ..sort.clone() }), columns(&plan))
 }
