@@ -12,7 +12,7 @@ use tenrel_sql::{Name, Query};
 
 use crate::Rows;
 use crate::listings::text_table;
-use crate::placement::Policy;
+use crate::placement::{Policy, is_parallel};
 use crate::settings::one_of;
 use crate::statement::{Context, count_rows};
 
@@ -76,7 +76,7 @@ impl Context<'_> {
     ) -> Result<Vec<String>> {
         let start = Instant::now();
         let plan = self.session.frontend.optimize(plan)?;
-        let run = self.run(&plan);
+        let run = self.run(is_parallel(&plan));
         let (plan, executable) = self.prepare(plan, run, policy)?;
         let planning = start.elapsed();
 

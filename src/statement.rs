@@ -92,8 +92,9 @@ impl Context<'_> {
 
     fn rows(&self, plan: LogicalPlan) -> Result<Batches> {
         let (plan, policy) = (self.session.frontend.optimize(plan)?, self.configuration.settings.engine.into());
+        // Partitions would compete for the memory that the second run is short of.
         let (run, fallback) =
-            (self.run(&plan), (policy == Policy::Worthwhile).then(|| (self.run(&plan), plan.clone())));
+            (self.run(is_parallel(&plan)), (policy == Policy::Worthwhile).then(|| (self.run(false), plan.clone())));
         let budget = run.budget().clone();
         let rows = self.prepare(plan, run, policy)?.1.rows()?;
         let Some((run, plan)) = fallback else { return Ok(rows) };
@@ -112,9 +113,9 @@ impl Context<'_> {
         Some(working_limit(self.configuration.settings.memory_limit?, self.snapshot.catalog.table_bytes()))
     }
 
-    pub(crate) fn run(&self, plan: &LogicalPlan) -> Run {
+    pub(crate) fn run(&self, parallel: bool) -> Run {
         let (control, limit) = (self.snapshot.control.clone(), self.working_limit());
-        self.configuration.executor.run(control, self.call.budget(limit), limit, is_parallel(plan))
+        self.configuration.executor.run(control, self.call.budget(limit), limit, parallel)
     }
 
     /// An optimized plan with its compiled regions in place, and the operators that run it.

@@ -40,6 +40,8 @@ pub struct TableView {
     pub bits: usize,
     /// For each of those words, the chains before it.
     pub ranks: usize,
+    /// Of a sorted table: the locator of each row, in order. Its heads are then these rows, and a 0.
+    pub locators: usize,
     /// A hash shifted right by this is the number of its chain.
     pub shift: usize,
     pub rows: usize,
@@ -100,6 +102,8 @@ pub enum TableIndex {
     Chain,
     /// Locators are below this.
     Bitmap(usize),
+    /// One chain in the order of the locators, which can be entered at any row.
+    Sorted,
     Hash,
 }
 

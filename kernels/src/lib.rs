@@ -22,6 +22,6 @@ pub use groups::{GroupRows, POINTER_BITS, TAG_SHIFT};
 pub use kernel::Kernel;
 pub use layout::*;
 pub use sort::{SortColumn, sort, top};
-pub use table::{JoinTable, TAG_SHIFTS, UNMATCHABLE};
+pub use table::{JoinTable, SEEK, TAG_SHIFTS, UNMATCHABLE};
 pub use team::Team;
 pub use worker::{Entry, Morsel, Worker};

@@ -14,7 +14,7 @@ use tenrel_plan::{Control, Result};
 
 use crate::Team;
 
-const BUCKET_ROWS: usize = 1 << 15;
+const BUCKET_ROWS: usize = 1 << 13;
 const SAMPLES_PER_BUCKET: usize = 16;
 
 #[derive(Clone, Copy, Debug)]

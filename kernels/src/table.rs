@@ -7,6 +7,7 @@ use std::sync::atomic::{AtomicU32, AtomicU64, Ordering::Relaxed};
 use itertools::Itertools;
 use tenrel_plan::{Control, Reservation, Result};
 
+use crate::kernel::kernels;
 use crate::worker::Kept;
 use crate::{POINTER_BITS, TableIndex, TableLayout, TableView, Team};
 
@@ -21,6 +22,17 @@ const FIRST_CHUNK_ROWS: usize = 1 << 6;
 const LARGEST_CHUNK_ROWS: usize = 1 << 13;
 /// Fewer rows than this are linked by one thread.
 const PARALLEL_ROWS: usize = 1 << 15;
+
+/// A guess at how far a probe goes along a sorted chain.
+const SORTED_WALK: usize = 256;
+
+kernels! {
+    /// How many of a sorted table's `count` locators are below `least`.
+    SEEK = fn seek(locators: *const u64, count: usize, least: u64) -> usize {
+        // SAFETY: generated code passes the fields of a table's view, and its worker keeps that table alive.
+        unsafe { std::slice::from_raw_parts(locators, count) }.partition_point(|&locator| locator < least)
+    }
+}
 
 /// Rows that generated code writes through their addresses.
 pub(crate) struct Chunk {
@@ -45,6 +57,7 @@ pub struct JoinTable {
     bits: Vec<AtomicU32>,
     /// For each word of `bits`, how many are set before it.
     ranks: Vec<u32>,
+    locators: Vec<u64>,
     rows: usize,
     unmatchable: usize,
     _kept: Vec<Kept>,
@@ -61,9 +74,11 @@ impl JoinTable {
         control: &Control,
     ) -> Result<Self> {
         let rows = chunks.iter().map(|chunk| (chunk.end - chunk.start) / (8 * layout.row_words)).sum();
-        let (heads, bits, ranks) = Default::default();
-        let mut table = Self { layout, chunks, heads, bits, ranks, rows, unmatchable: 0, _kept: kept, memory };
+        let (heads, bits, ranks, locators) = Default::default();
+        let mut table =
+            Self { layout, chunks, heads, bits, ranks, locators, rows, unmatchable: 0, _kept: kept, memory };
         let heads = match layout.index {
+            TableIndex::Sorted => return table.sort().map(|()| table),
             TableIndex::Chain => 1,
             TableIndex::Hash => (rows + rows / 2).max(2).next_power_of_two(),
             TableIndex::Bitmap(keys) => table.rank(keys, team, control)?,
@@ -119,6 +134,20 @@ impl JoinTable {
         Ok(total as usize)
     }
 
+    /// Rows that can match nothing go last, among any with the greatest locator.
+    fn sort(&mut self) -> Result<()> {
+        self.memory.grow(32 * self.rows)?;
+        // SAFETY: each row is in a chunk that this table owns, and no code is running on it.
+        let locate = |row: usize| (unsafe { (row as *const u64).read() }, row as u64);
+        let sorted = self.chunks.iter().flat_map(|chunk| self.rows_of(chunk)).map(locate).sorted_unstable();
+        let (locators, mut rows): (Vec<_>, Vec<_>) = sorted.unzip();
+        rows.push(0);
+        // SAFETY: as above. The last address, 0, is only ever the value written.
+        rows.iter().tuple_windows().for_each(|(&row, &next)| unsafe { (row as *mut u64).write(next) });
+        (self.locators, self.heads) = (locators, rows.into_iter().map(AtomicU64::new).collect());
+        Ok(())
+    }
+
     fn shift(&self) -> u32 {
         u64::BITS - self.heads.len().trailing_zeros().min(u64::BITS)
     }
@@ -127,7 +156,7 @@ impl JoinTable {
     fn push(&self, first_word: &mut u64) {
         let (row, locator) = (std::ptr::from_mut(first_word) as u64, *first_word);
         *first_word = match self.layout.index {
-            TableIndex::Chain => self.heads[0].swap(row, Relaxed),
+            TableIndex::Chain | TableIndex::Sorted => self.heads[0].swap(row, Relaxed),
             TableIndex::Bitmap(_) => {
                 let word = locator as usize / 32;
                 let below = self.bits[word].load(Relaxed) & ((1 << (locator % 32)) - 1);
@@ -149,6 +178,7 @@ impl JoinTable {
             heads: self.heads.as_ptr() as usize,
             bits: self.bits.as_ptr() as usize,
             ranks: self.ranks.as_ptr() as usize,
+            locators: self.locators.as_ptr() as usize,
             shift: self.shift() as usize,
             rows: self.rows,
             unmatchable: self.unmatchable,
@@ -157,6 +187,9 @@ impl JoinTable {
 
     /// About how many rows a probe that finds a chain has to look at.
     pub fn chain_length(&self) -> usize {
+        if self.layout.index == TableIndex::Sorted {
+            return self.rows.clamp(1, SORTED_WALK);
+        }
         let looked_at = self.heads.len().min(1 << 10);
         let occupied = self.heads[..looked_at].iter().filter(|head| head.load(Relaxed) != 0).count();
         (self.rows * looked_at / (self.heads.len() * occupied).max(looked_at).max(1)).max(1)

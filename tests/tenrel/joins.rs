@@ -218,3 +218,18 @@ fn compiled_code_follows_the_rows_that_break_its_assumptions() {
         check(session, query, &[expected]);
     }
 }
+
+#[test]
+fn a_guard_in_a_join_condition_protects_a_call_on_its_side() {
+    let session = &session(
+        "CREATE TABLE a AS SELECT * FROM (VALUES (1, '1'), (2, 'x')) AS v(k, s);
+         CREATE TABLE b AS SELECT * FROM (VALUES (1, 0), (2, 5)) AS v(k, y)",
+    );
+    check_rows(session, "SELECT a.k, y FROM a LEFT JOIN b ON a.k = b.k AND s <> 'x' AND s::INT > y", "1 0 | 2 NULL");
+}
+
+#[test]
+fn with_before_a_change_is_refused() {
+    let change = "WITH d AS (SELECT 1 AS a) DELETE FROM t WHERE a IN (SELECT a FROM d)";
+    fails(&session(PAIR), change, tenrel::ErrorKind::Unsupported, "WITH cannot come before");
+}

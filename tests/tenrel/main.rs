@@ -1,17 +1,17 @@
 //! Tests of the library and the shell.
 
-mod docs;
-mod shell;
-mod arithmetic;
-mod support;
 mod api;
+mod arithmetic;
+mod docs;
 mod errors;
 mod files;
 mod files_formats;
 mod joins;
 mod memory;
-mod queries;
-mod subqueries;
-mod scoring;
-mod tables;
 mod properties;
+mod queries;
+mod scoring;
+mod shell;
+mod subqueries;
+mod support;
+mod tables;

@@ -10,6 +10,7 @@ use std::time::{Duration, Instant};
 
 use lru::LruCache;
 use parking_lot::{Mutex, RwLock};
+use tenrel_kernels::Team;
 use tenrel_loops::Module;
 use tenrel_plan::Result;
 
@@ -64,7 +65,7 @@ impl Code {
 
     /// Code to run now, and the time that compiling it took. It is of the `wanted` tier, or a better one once the
     /// quick tier has run for as long as compiling takes. While one thread compiles, the others keep the old code.
-    pub fn get(&self, wanted: Tier) -> Result<(Arc<Native>, Duration)> {
+    pub fn get(&self, wanted: Tier, team: &Team) -> Result<(Arc<Native>, Duration)> {
         let current = self.native.read().clone();
         let is_hot = || Duration::from_nanos(self.quick_nanos.load(Relaxed)) > self.cost();
         let (tier, _turn) = match current {
@@ -81,7 +82,7 @@ impl Code {
             return Ok((native, Duration::ZERO));
         }
         let start = Instant::now();
-        let native = Arc::new(Native::compile(&self.module, &self.machine, tier)?);
+        let native = Arc::new(Native::compile(&self.module, &self.machine, tier, team)?);
         *self.native.write() = Some(native.clone());
         Ok((native, start.elapsed()))
     }

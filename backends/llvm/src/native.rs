@@ -1,20 +1,27 @@
 //! From a module of `loops` to code in memory, or to its text.
 
+use std::cmp::Reverse;
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+
 use inkwell::OptimizationLevel;
 use inkwell::context::Context;
 use inkwell::execution_engine::ExecutionEngine;
 use inkwell::passes::PassBuilderOptions;
 use inkwell::targets::{FileType, TargetMachine};
+use itertools::Itertools;
 use tenrel_codegen::{MERGE, entry_name};
-use tenrel_kernels::Entry;
+use tenrel_kernels::{Entry, Team};
 use tenrel_loops::Module;
 use tenrel_plan::{Error, Result};
 
 use crate::Machine;
-use crate::translate::{Translation, translate};
+use crate::translate::{Share, Translation, translate};
 
 /// The generators emit vectors and hoist for themselves, so the rest of `O3` only adds compile time.
 const PASSES: &str = "sroa,early-cse,instcombine<no-verify-fixpoint>,simplifycfg";
+
+/// Starting LLVM on another thread costs about as much as compiling this many values.
+const VALUES_PER_THREAD: usize = 200;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) enum Tier {
@@ -32,11 +39,12 @@ impl Tier {
 fn prepare<'ctx>(
     context: &'ctx Context,
     module: &Module,
+    share: &Share,
     machine: &Machine,
     tier: Tier,
 ) -> Result<(Translation<'ctx>, TargetMachine)> {
     let target = machine.target(tier.level())?;
-    let translation = translate(context, module, machine)?;
+    let translation = translate(context, module, share, machine)?;
     translation.module.set_triple(&target.get_triple());
     translation.module.set_data_layout(&target.get_target_data().get_data_layout());
     if cfg!(debug_assertions) {
@@ -50,50 +58,82 @@ fn prepare<'ctx>(
 impl Machine {
     pub fn llvm_text(&self, module: &Module) -> Result<String> {
         let context = Context::create();
-        Ok(prepare(&context, module, self, Tier::Optimized)?.0.module.print_to_string().to_string())
+        Ok(prepare(&context, module, &Share::whole(module), self, Tier::Optimized)?
+            .0
+            .module
+            .print_to_string()
+            .to_string())
     }
 
     pub fn assembly(&self, module: &Module) -> Result<String> {
         let context = Context::create();
-        let (translation, target) = prepare(&context, module, self, Tier::Optimized)?;
+        let (translation, target) = prepare(&context, module, &Share::whole(module), self, Tier::Optimized)?;
         let text = target.write_to_memory_buffer(&translation.module, FileType::Assembly).map_err(Error::internal)?;
         Ok(String::from_utf8_lossy(text.as_slice()).trim_end_matches('\0').replace('\t', " "))
     }
 }
 
-/// Machine code, which is freed with this.
-pub(crate) struct Native {
-    pub legs: Vec<Entry>,
-    pub merge: Option<Entry>,
-    pub tier: Tier,
+/// The machine code of one share, which is freed with this.
+struct Unit {
     // Fields drop in order, and the engine borrows the context.
     _engine: ExecutionEngine<'static>,
     _context: Box<Context>,
 }
 
 // SAFETY: the context and the engine belong to this value alone, and are touched again only to drop them.
-unsafe impl Send for Native {}
-// SAFETY: shared access reaches only the entry points, which keep all their state in the frame.
-unsafe impl Sync for Native {}
+unsafe impl Send for Unit {}
+// SAFETY: shared access reaches nothing.
+unsafe impl Sync for Unit {}
 
-impl Native {
-    pub fn compile(module: &Module, machine: &Machine, tier: Tier) -> Result<Self> {
+impl Unit {
+    /// Fills in the addresses of the share's functions.
+    fn compile(module: &Module, share: &Share, machine: &Machine, tier: Tier) -> Result<Self> {
         let context = Box::new(Context::create());
         // SAFETY: the box does not move its content, and outlives everything below that borrows it.
         let borrowed: &'static Context = unsafe { &*std::ptr::from_ref(&*context) };
-        let (translation, _) = prepare(borrowed, module, machine, tier)?;
+        let (translation, _) = prepare(borrowed, module, share, machine, tier)?;
         let engine = translation.module.create_jit_execution_engine(tier.level()).map_err(Error::internal)?;
         for (name, address) in translation.kernels {
             translation.module.get_function(name).iter().for_each(|kernel| engine.add_global_mapping(kernel, address));
         }
+        for &id in &share.functions {
+            let address = engine.get_function_address(&module.functions[id].name).map_err(Error::internal)?;
+            share.addresses[id.as_u32() as usize].store(address, Relaxed);
+        }
+        Ok(Self { _engine: engine, _context: context })
+    }
+}
+
+pub(crate) struct Native {
+    pub legs: Vec<Entry>,
+    pub merge: Option<Entry>,
+    pub tier: Tier,
+    _units: Vec<Unit>,
+    /// Calls between units read this.
+    _addresses: Vec<AtomicUsize>,
+}
+
+impl Native {
+    /// A large module is dealt out to the team, function by function.
+    pub fn compile(module: &Module, machine: &Machine, tier: Tier, team: &Team) -> Result<Self> {
+        let addresses = module.functions.values().map(|_| AtomicUsize::new(0)).collect_vec();
+        let size = |id| module.functions[id].values.len();
+        let count = (module.functions.keys().map(size).sum::<usize>() / VALUES_PER_THREAD)
+            .clamp(1, team.size().min(addresses.len()));
+        let mut shares = (0..count).map(|_| Share { functions: vec![], addresses: &addresses }).collect_vec();
+        for id in module.functions.keys().sorted_by_key(|&id| Reverse(size(id))) {
+            let lightest =
+                shares.iter_mut().min_by_key(|share| share.functions.iter().map(|&id| size(id)).sum::<usize>());
+            lightest.expect("there is a share").functions.push(id);
+        }
+        let units = team.map(count, |_, share| Unit::compile(module, &shares[share], machine, tier))?;
         let entry = |name: &str| {
-            let address = engine.get_function_address(name).map_err(Error::internal)?;
-            // SAFETY: every generated function has this signature.
-            Ok::<_, Error>(unsafe { std::mem::transmute::<usize, Entry>(address) })
+            let address =
+                addresses[module.functions.values().position(|function| function.name == name)?].load(Relaxed);
+            // SAFETY: every function is compiled, and has this signature.
+            Some(unsafe { std::mem::transmute::<usize, Entry>(address) })
         };
-        let merge = translation.module.get_function(MERGE).map(|_| entry(MERGE)).transpose()?;
-        let names = (0..).map(entry_name).take_while(|name| translation.module.get_function(name).is_some());
-        let legs = names.map(|name| entry(&name)).collect::<Result<_>>()?;
-        Ok(Self { legs, merge, tier, _engine: engine, _context: context })
+        let (legs, merge) = ((0..).map_while(|leg| entry(&entry_name(leg))).collect(), entry(MERGE));
+        Ok(Self { legs, merge, tier, _units: units, _addresses: addresses })
     }
 }

@@ -65,6 +65,12 @@ impl Emitter<'_> {
     /// The address of the first row of the locator's chain, as an integer: 0 if there is none.
     fn chain(&self, table: StateId, locator: Option<Datum>) -> Value {
         let Some(locator) = locator else { return self.load(Scalar::I64, self.head_address(table, self.index(0))) };
+        if let TableIndex::Sorted { .. } = self.cx.flow.table(table).index {
+            let locators = self.table_field(table, Scalar::Ptr, offset_of!(TableView, locators));
+            let rows = self.table_field(table, Scalar::I64, offset_of!(TableView, rows));
+            let first = self.kernel(kernels::SEEK, &[locators, rows, locator.value]);
+            return self.select(locator.valid, self.load(Scalar::I64, self.head_address(table, first)), 0);
+        }
         let (is_present, word) = self.test_locator(table, locator);
         if self.cx.flow.table(table).index == TableIndex::Hash {
             return self.select(is_present, self.and(word, (1u64 << POINTER_BITS) - 1), 0);
@@ -72,6 +78,18 @@ impl Emitter<'_> {
         self.replace_if(is_present, self.index(0), || {
             self.load(Scalar::I64, self.ranked_head_address(table, locator.value, word))
         })
+    }
+
+    /// A word whose unsigned order is that of a canonical number. Numbers past 64 bits share the first or the last.
+    fn ordinal(&self, number: Value) -> Value {
+        let scalar = self.scalar_of(number);
+        if scalar.is_float() {
+            let bits = self.bitcast(self.convert(number, Scalar::F64), Scalar::I64);
+            return self.xor(bits, self.or(self.shr(bits, 63), i64::MIN));
+        }
+        let narrow = self.convert(number, Scalar::I64);
+        let nearest = self.select(self.lt(number, 0), self.int(Scalar::I64, i64::MIN.into()), i64::MAX);
+        self.xor(self.select(self.eq(self.convert(narrow, scalar), number), narrow, nearest), i64::MIN)
     }
 
     fn ranked_head_address(&self, table: StateId, locator: Value, word: Value) -> Value {
@@ -99,6 +117,9 @@ impl Row<'_> {
             let is_sure = self.lanes == 1 && !e.cx.facts(*locator).nullable;
             let inside = if is_sure { e.bool(true) } else { e.ult(offset, range.max - range.min + 1) };
             Datum::new(e.convert(e.select(inside, offset, 0), Scalar::I32), e.and(key.valid, inside))
+        } else if let TableIndex::Sorted { descending } = e.cx.flow.table(*table).index {
+            let key = e.canonical(self.column(keys[0].0));
+            key.map(|number| if descending { e.not(e.ordinal(number)) } else { e.ordinal(number) })
         } else {
             // The two sides may hold a key in different forms, and must hash it alike.
             let widen = |word| if e.scalar_of(word).is_int() { e.convert(word, Scalar::I64) } else { word };
@@ -147,6 +168,7 @@ impl Row<'_> {
             TableIndex::Chain => kernels::TableIndex::Chain,
             TableIndex::Bitmap(range) => kernels::TableIndex::Bitmap((range.max - range.min + 1) as usize),
             TableIndex::Hash => kernels::TableIndex::Hash,
+            TableIndex::Sorted { .. } => kernels::TableIndex::Sorted,
         };
         let has_handles = columns.iter().any(|&column| cx.facts(column).form == Form::Handle);
         cx.layout.borrow_mut().table = Some(TableLayout { row_words: layout.words, index, has_handles });
@@ -224,6 +246,12 @@ impl Row<'_> {
             let (address, mut row) = (e.bitcast(candidate, Scalar::Ptr), self.clone());
             e.set(next, e.load(Scalar::I64, address));
             row.bind(&probe.columns, layout, address, e.bool(true));
+            if let Some(end) = probe.end {
+                e.if_then(e.is_true(row.eval(end)), || {
+                    [next, found].into_iter().for_each(|var| e.set(var, e.index(0)));
+                    e.break_loop(search);
+                });
+            }
             for &condition in &probe.conditions {
                 e.if_then(e.not(e.is_true(row.eval(condition))), || e.continue_loop(search));
             }

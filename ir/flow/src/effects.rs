@@ -24,7 +24,7 @@ impl Effects for Score {
 
 impl Effects for Probe {
     fn reads(&self, plan: &Plan) -> BTreeSet<ColumnId> {
-        let mut read = plan.columns_read(self.conditions.iter().copied());
+        let mut read = plan.columns_read(self.conditions.iter().copied().chain(self.end));
         read.retain(|column| self.columns.iter().all(|own| own.1 != *column));
         let wildcard = if let ProbeMode::Exists { wildcard, .. } = self.mode { wildcard } else { None };
         read.into_iter().chain([self.chain]).chain(wildcard).collect()

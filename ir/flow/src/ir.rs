@@ -57,6 +57,10 @@ pub enum TableIndex {
     /// One key, of whole numbers in this range. A bitmap says which are present, and the rank of a key's bit
     /// finds its chain, so nothing is hashed or compared.
     Bitmap(Range),
+    /// All rows are in one chain, in the order of one number. A probe enters it at the first that is not before its own.
+    Sorted {
+        descending: bool,
+    },
     Hash,
 }
 
@@ -185,6 +189,8 @@ pub struct Probe {
     pub columns: Vec<(usize, ColumnId)>,
     /// A row of the chain matches if all these are true.
     pub conditions: Vec<ExprId>,
+    /// If this is true of a row, no row from there on matches.
+    pub end: Option<ExprId>,
     pub mode: ProbeMode,
 }
 

@@ -71,6 +71,7 @@ impl Flow {
             State::Groups(Groups { index: GroupIndex::Array(rows), .. }) => format!("array of {rows} [{columns}]"),
             State::Groups(_) => format!("hash table [{columns}]"),
             State::Table(Table { index: TableIndex::Chain, .. }) => format!("chain [{columns}]"),
+            State::Table(Table { index: TableIndex::Sorted { .. }, .. }) => format!("sorted chain [{columns}]"),
             State::Table(Table { index: TableIndex::Hash, .. }) => format!("chains by hash [{columns}]"),
             State::Table(Table { index: TableIndex::Bitmap(range), .. }) => {
                 format!("chains by bitmap of {}..={} [{columns}]", range.min, range.max)
@@ -134,7 +135,7 @@ impl Flow {
             Step::Sieve { table, locator } => format!("sieve {} by {table}", name(locator)),
             Step::Bound { key, .. } => format!("bound {} by the limit", name(key)),
             Step::Repeat { count, number } => format!("repeat for {} in 0..{count}", name(number)),
-            Step::Probe(Probe { table, chain, columns, conditions, mode }) => {
+            Step::Probe(Probe { table, chain, columns, conditions, end, mode }) => {
                 let action = match mode {
                     ProbeMode::Matches { outer, marks } => {
                         format!(
@@ -147,7 +148,8 @@ impl Flow {
                     ProbeMode::Mark { .. } => "mark each match".into(),
                 };
                 let (at, columns) = (name(chain), self.typed_list(columns.iter().map(|column| column.1)));
-                format!("{action} [{columns}] in {table} from {at} where [{}]", self.exprs_text(conditions))
+                let until = end.map(|end| format!(" until {}", self.plan.expr_text(end))).unwrap_or_default();
+                format!("{action} [{columns}] in {table} from {at}{until} where [{}]", self.exprs_text(conditions))
             }
         }
     }

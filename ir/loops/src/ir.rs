@@ -31,6 +31,8 @@ pub struct Module {
 #[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
 pub struct Function {
     pub name: String,
+    /// It runs too briefly to be worth optimizing.
+    pub cold: bool,
     pub parameters: Vec<Value>,
     pub values: PrimaryMap<Value, (Op, Type)>,
     pub vars: PrimaryMap<Var, Type>,

@@ -91,7 +91,13 @@ impl Display for Module {
     fn fmt(&self, f: &mut Formatter<'_>) -> fmt::Result {
         for function in self.functions.values() {
             let parameters = function.parameters.iter().map(|&p| format!("{p}: {}", function.type_of(p)));
-            writeln!(f, "function {}({})", function.name, parameters.format(", "))?;
+            writeln!(
+                f,
+                "{}function {}({})",
+                if function.cold { "cold " } else { "" },
+                function.name,
+                parameters.format(", ")
+            )?;
             function.write_block(f, self, &function.body, 1)?;
         }
         Ok(())

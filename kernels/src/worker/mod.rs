@@ -93,8 +93,8 @@ impl Worker {
         };
         layout.constants.iter().for_each(|(place, constant)| worker.set(*place, constant.address));
         for (&(_, place), table) in layout.probed.iter().zip_eq(probed) {
-            let TableView { heads, bits, ranks, shift, rows, unmatchable } = table.view();
-            worker.frame.cells_mut(place, 6).copy_from_slice(&[heads, bits, ranks, shift, rows, unmatchable]);
+            let TableView { heads, bits, ranks, locators, shift, rows, unmatchable } = table.view();
+            worker.frame.cells_mut(place, 7).copy_from_slice(&[heads, bits, ranks, locators, shift, rows, unmatchable]);
         }
         worker.set(offset_of!(Header, stop), control.stop_flag().as_ptr() as usize);
         worker.show_table();

@@ -44,8 +44,9 @@ fn key_pair(c: &mut Choices, a: &str, b: &str) -> (String, String) {
 
 fn link(c: &mut Choices, a: &str, b: &str) -> String {
     let (x, y) = key_pair(c, a, b);
-    let first = format!("{x} {} {y}", c.pick(&["=", "=", "=", "=", "IS NOT DISTINCT FROM", "<", "<>"]));
+    let first = format!("{x} {} {y}", c.pick(&["=", "=", "=", "=", "IS NOT DISTINCT FROM", "<", ">=", "<>"]));
     match c.below(8) {
+        3 => format!("({x} BETWEEN {b}.{} AND {y})", x.rsplit('.').next().unwrap_or_default()),
         4 => format!("({first}) AND {}", link(c, a, b)),
         5 => format!("({first}) AND {}", local(c, b)),
         6 => format!("({first}) AND {}", local(c, a)),

@@ -58,7 +58,7 @@ impl Run {
     }
 
     fn native(&self) -> Result<Arc<Native>> {
-        let (native, compile_time) = self.code.get(self.tier)?;
+        let (native, compile_time) = self.code.get(self.tier, &self.shared.team)?;
         let mut profile = self.shared.profile.pipeline(self.number);
         profile.compile_time += compile_time;
         profile.tier = Some(native.tier);
@@ -110,6 +110,8 @@ impl Run {
                 self.legs.pop();
                 continue;
             };
+            // Compiling before the team starts leaves it free to help.
+            self.native()?;
             let (first, outputs) = (Mutex::new(Some(first)), Mutex::new(vec![]));
             let left = AtomicIsize::new(count.min(isize::MAX as usize) as isize - 1);
             let take_part = |member| loop {

@@ -4,8 +4,9 @@ mod compress;
 mod operations;
 
 use std::collections::{BTreeMap, HashMap};
+use std::sync::atomic::AtomicUsize;
 
-use inkwell::attributes::AttributeLoc;
+use inkwell::attributes::{Attribute, AttributeLoc};
 use inkwell::basic_block::BasicBlock;
 use inkwell::builder::{Builder, BuilderError};
 use inkwell::context::Context;
@@ -13,7 +14,7 @@ use inkwell::types::{BasicType, BasicTypeEnum, VectorType};
 use inkwell::values::{BasicValue, BasicValueEnum, FunctionValue, PointerValue};
 use inkwell::{AddressSpace, IntPredicate};
 use itertools::Itertools;
-use tenrel_loops::{Block, Function, LoopId, Module, Op, Scalar, Statement, Type, Value, Var};
+use tenrel_loops::{Block, Function, FunctionId, LoopId, Module, Op, Scalar, Statement, Type, Value, Var};
 use tenrel_plan::Error;
 
 use crate::Machine;
@@ -26,13 +27,27 @@ pub(crate) struct Translation<'ctx> {
     pub kernels: BTreeMap<&'static str, usize>,
 }
 
+/// Some functions of a module, to be compiled apart from the rest.
+pub(crate) struct Share<'a> {
+    pub functions: Vec<FunctionId>,
+    /// Where the address of each function will be, once all are compiled.
+    pub addresses: &'a [AtomicUsize],
+}
+
+impl Share<'_> {
+    pub fn whole(module: &Module) -> Self {
+        Self { functions: module.functions.keys().collect(), addresses: &[] }
+    }
+}
+
 pub(crate) fn translate<'ctx>(
     context: &'ctx Context,
     source: &Module,
+    share: &Share,
     machine: &Machine,
 ) -> tenrel_plan::Result<Translation<'ctx>> {
     let mut translation = Translation { module: context.create_module("pipeline"), kernels: BTreeMap::new() };
-    for function in source.functions.values() {
+    for function in share.functions.iter().sorted().map(|&id| &source.functions[id]) {
         let parameters =
             function.parameters.iter().map(|&p| llvm_type(context, function.type_of(p)).into()).collect_vec();
         let target =
@@ -47,9 +62,13 @@ pub(crate) fn translate<'ctx>(
         for (key, value) in attributes {
             target.add_attribute(AttributeLoc::Function, context.create_string_attribute(key, value));
         }
-        let nounwind =
-            context.create_enum_attribute(inkwell::attributes::Attribute::get_named_enum_kind_id("nounwind"), 0);
-        target.add_attribute(AttributeLoc::Function, nounwind);
+        let flags: &[&str] = if function.cold { &["nounwind", "noinline", "optnone"] } else { &["nounwind"] };
+        for flag in flags {
+            target.add_attribute(
+                AttributeLoc::Function,
+                context.create_enum_attribute(Attribute::get_named_enum_kind_id(flag), 0),
+            );
+        }
         let (values, vars, loops, shuffles) = Default::default();
         let (builder, entry) = (context.create_builder(), context.create_builder());
         let out = &mut translation;
@@ -57,6 +76,7 @@ pub(crate) fn translate<'ctx>(
             context,
             machine,
             source,
+            share,
             function,
             target,
             out,
@@ -94,6 +114,7 @@ struct Translator<'a, 'ctx> {
     context: &'ctx Context,
     machine: &'a Machine,
     source: &'a Module,
+    share: &'a Share<'a>,
     function: &'a Function,
     target: FunctionValue<'ctx>,
     out: &'a mut Translation<'ctx>,

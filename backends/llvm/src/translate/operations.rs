@@ -1,7 +1,7 @@
 //! The operations of `loops` as LLVM instructions.
 
 use inkwell::intrinsics::Intrinsic;
-use inkwell::types::{BasicTypeEnum, VectorType};
+use inkwell::types::{BasicTypeEnum, FunctionType, VectorType};
 use inkwell::values::{BasicValueEnum, CallSiteValue, FunctionValue, InstructionOpcode, VectorValue};
 use inkwell::{FloatPredicate, IntPredicate};
 use itertools::Itertools;
@@ -67,6 +67,22 @@ impl<'ctx> Translator<'_, 'ctx> {
             Op::Offset(..) => self.offset(operands[0], operands[1])?,
             Op::Load(_) => self.load(result, operands[0].into_pointer_value())?,
             Op::Gather(..) => self.gather(operands[0], operands[1].into_vector_value(), ty)?,
+            Op::Call(Callee::Local(id), _) if !self.share.functions.contains(&id) => {
+                let (pointer, place) = (self.ty(Scalar::Ptr), self.share.addresses[id.as_u32() as usize].as_ptr());
+                let place = self
+                    .constant(Scalar::I64, place as i128)
+                    .into_int_value()
+                    .const_to_pointer(pointer.into_pointer_type());
+                let (callee, arguments) =
+                    (self.load(pointer, place)?, operands.iter().map(|&operand| operand.into()).collect_vec());
+                let call = builder.build_indirect_call(
+                    self.signature(&operands),
+                    callee.into_pointer_value(),
+                    &arguments,
+                    "",
+                )?;
+                call.try_as_basic_value().unwrap_basic()
+            }
             Op::Call(callee, _) => {
                 let callee = self.declare(callee, &operands);
                 self.call(callee, &operands)?.try_as_basic_value().unwrap_basic()
@@ -111,10 +127,16 @@ impl<'ctx> Translator<'_, 'ctx> {
                 name
             }
         };
-        self.out.module.get_function(name).unwrap_or_else(|| {
-            let parameters = arguments.iter().map(|argument| argument.get_type().into()).collect_vec();
-            self.out.module.add_function(name, self.context.i64_type().fn_type(&parameters, false), None)
-        })
+        self.out
+            .module
+            .get_function(name)
+            .unwrap_or_else(|| self.out.module.add_function(name, self.signature(arguments), None))
+    }
+
+    fn signature(&self, arguments: &[Llvm<'ctx>]) -> FunctionType<'ctx> {
+        self.context
+            .i64_type()
+            .fn_type(&arguments.iter().map(|argument| argument.get_type().into()).collect_vec(), false)
     }
 
     fn call(&self, callee: FunctionValue<'ctx>, arguments: &[Llvm<'ctx>]) -> Built<CallSiteValue<'ctx>> {

@@ -23,12 +23,17 @@ enum Condition {
     BothEqual,
     EqualAndLess,
     Less,
+    LeftBetween,
+    RightBetween,
 }
 
 impl Condition {
     fn holds(self, left: &Row, right: &Row) -> bool {
         let test = |column: usize, op: fn(&i64, &i64) -> bool| left[column].zip(right[column]).map(|(a, b)| op(&a, &b));
         let (equal, less) = (test(0, i64::eq), test(1, i64::lt) == Some(true));
+        let between = |point: &Row, ends: &Row| {
+            point[0].zip(ends[0].zip(ends[1])).is_some_and(|(x, (low, high))| (low..=high).contains(&x))
+        };
         match self {
             Self::None => true,
             Self::Equal => equal == Some(true),
@@ -37,14 +42,17 @@ impl Condition {
             Self::BothEqual => equal == Some(true) && test(1, i64::eq) == Some(true),
             Self::EqualAndLess => equal == Some(true) && less,
             Self::Less => less,
+            Self::LeftBetween => between(left, right),
+            Self::RightBetween => between(right, left),
         }
     }
 
     fn build(self, plan: &mut Plan, left: &[ColumnId], right: &[ColumnId]) -> Result<ExprId> {
-        let mut test = |column: usize, op| {
-            let test = Expr::Compare(op, plan.read(left[column]), plan.read(right[column]));
+        let mut compare = |a, op, b| {
+            let test = Expr::Compare(op, plan.read(a), plan.read(b));
             plan.condition(test)
         };
+        let mut test = |column: usize, op| compare(left[column], op, right[column]);
         let terms = match self {
             Self::None => vec![],
             Self::Equal => vec![test(0, Comparison::Equal)?],
@@ -52,6 +60,13 @@ impl Condition {
             Self::BothEqual => vec![test(0, Comparison::Equal)?, test(1, Comparison::Equal)?],
             Self::EqualAndLess => vec![test(0, Comparison::Equal)?, test(1, Comparison::Less)?],
             Self::Less => vec![test(1, Comparison::Less)?],
+            Self::LeftBetween | Self::RightBetween => {
+                let (point, ends) = if matches!(self, Self::LeftBetween) { (left[0], right) } else { (right[0], left) };
+                vec![
+                    compare(point, Comparison::GreaterOrEqual, ends[0])?,
+                    compare(point, Comparison::LessOrEqual, ends[1])?,
+                ]
+            }
             Self::EqualOrNull => {
                 let (equal, no) = (test(0, Comparison::Equal)?, plan.literal(Literal::Bool(false), DataType::Boolean)?);
                 let is_false = plan.condition(Expr::Compare(Comparison::NotDistinct, equal, no))?;
@@ -152,7 +167,7 @@ fn join(
 fn small_tables() -> Result<()> {
     use Condition::*;
     let mut rng = Rng::with_seed(1);
-    let conditions = [None, Equal, NotDistinct, EqualOrNull, BothEqual, EqualAndLess, Less];
+    let conditions = [None, Equal, NotDistinct, EqualOrNull, BothEqual, EqualAndLess, Less, LeftBetween, RightBetween];
     for (kind, condition, build, ranges) in iproduct!(KINDS, conditions, [Side::Left, Side::Right], [true, false]) {
         let [left, right] = [0, 1].map(|_| {
             let (null_share, least, count) =

@@ -15,12 +15,14 @@ use crate::search::{last_line, next_line};
 use crate::values::{Class, Spelling};
 
 const MAX_COLUMNS: usize = 100_000;
+const MAX_WIDE_TITLES: usize = 20;
 
 pub(crate) struct Layout {
     pub(super) dialect: Dialect,
     /// Of the first row.
     pub(super) start: usize,
     pub(super) names: Vec<String>,
+    pub(super) has_header: bool,
     /// The columns past this many may be no more than trailing delimiters.
     pub(super) named: usize,
     /// The numbers of cells that a row may have. Those past the last column must be empty.
@@ -64,6 +66,8 @@ impl Layout {
             if options.skip_after_header.is_none() && !options.all_varchar {
                 refuse_units(&sample, top + 1, spelling)?;
             }
+        } else if options.header.is_none() && options.skip.is_none() {
+            refuse_late_header(&sample, top, spelling)?;
         }
 
         let rows = || sample.records[top..].iter();
@@ -81,7 +85,7 @@ impl Layout {
         let name = |column: usize| options.names.get(column).or(first.cells.get(column).filter(|_| has_header));
         let names = distinct((0..columns).map(|column| name(column).map_or("", String::as_str)));
         let (dialect, quotes_freely) = (sample.dialect, first.is_quoted);
-        Ok(Some(Self { dialect, start, names, named, widths, quotes_freely, options: options.clone() }))
+        Ok(Some(Self { dialect, start, names, has_header, named, widths, quotes_freely, options: options.clone() }))
     }
 
     /// The length of the last chunk without its footer.
@@ -162,6 +166,20 @@ fn lists_years(record: &Record) -> bool {
     let Some(years) = typed.map(year).collect::<Option<Vec<_>>>() else { return false };
     let steps = years.iter().tuple_windows().map(|(a, b)| b - a);
     steps.dedup().exactly_one().is_ok_and(|step| matches!(step.abs(), 1 | 5 | 10))
+}
+
+/// Lines as wide as the table, such as `Date:,2024-01-05`, may be rows or may be a title above its header.
+fn refuse_late_header(sample: &Sample, top: usize, spelling: &Spelling) -> Outcome<()> {
+    let mut below = sample.records.iter().enumerate().skip(top + 1).take(MAX_WIDE_TITLES);
+    let is_plain = |record: &Record| record.filled() > 1 && !record.classes.iter().any(|class| class.is_typed());
+    match below.find(|&(index, record)| record.follows_blank && is_plain(record) && stands_out(sample, index, spelling))
+    {
+        Some((_, record)) => {
+            Err(Fault::at(record.start, "this looks like the header, but the lines above it look like rows")
+                .help("pass `skip` with the number of lines above the header, or header => false to keep them all"))
+        }
+        None => Ok(()),
+    }
 }
 
 /// A first row that has words only where the others have numbers and dates would turn those columns into text.

@@ -35,6 +35,12 @@ fn evidence_of(survey: &Survey<Layout>) -> impl Iterator<Item = (&Evidence, u8)>
 
 pub(crate) fn open(paths: &[PathBuf], options: &Options, workers: Workers) -> Result<Opened> {
     let surveys = survey_all::<Layout>(paths, options, workers)?;
+    let by_header =
+        |wanted| surveys.iter().find(|(_, survey)| survey.syntax.has_header == wanted).map(|(path, _)| &paths[*path]);
+    if let Some((with, without)) = by_header(true).zip(by_header(false)) {
+        let cause = format!("line 1 looks like a header, but '{}' has none", without.display());
+        return Err(file_error("read", with, cause).with_help("pass header => true or header => false"));
+    }
     let overall = Conventions::of(surveys.iter().flat_map(|(_, survey)| evidence_of(survey)));
     let (mut kinds, mut files) = (Vec::<(String, Kind)>::new(), vec![]);
     let mut by_name: HashMap<String, Vec<usize>> = HashMap::new();

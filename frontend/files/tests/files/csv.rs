@@ -131,3 +131,15 @@ fn a_large_file_is_split_in_order_and_typed_by_its_last_row() {
     let error = open(&paths, "").unwrap_err();
     assert!(error.kind == ErrorKind::File && error.message.contains("line 45002:"), "{error}");
 }
+
+#[test]
+fn a_doubtful_header_is_reported() {
+    let titled = "Report date:,2024-01-05\n\nregion,amount\nx,1\ny,2\n";
+    refused(csv(titled, ""), &["line 3:", "`skip`"]);
+    assert_eq!(csv(titled, "skip=2").unwrap(), ["region Text|amount Int64", "x|1", "y|2"]);
+
+    let parts: [(&str, &[u8]); 2] = [("0.csv", b"a,1\nb,2\n"), ("1.csv", b"c,\nd,4\n")];
+    let error = crate::support::read(&parts, "").unwrap_err();
+    assert!(error.message.contains("1.csv': line 1 looks like a header"), "{error}");
+    assert_eq!(crate::support::read(&parts, "header=false").unwrap()[1..], ["a|1", "b|2", "c|∅", "d|4"]);
+}

@@ -84,6 +84,10 @@ impl Visitor for Survey<'_, '_> {
     type Break = Error;
 
     fn pre_visit_query(&mut self, query: &ast::Query) -> ControlFlow<Error> {
+        if let ast::SetExpr::Insert(_) | ast::SetExpr::Update(_) | ast::SetExpr::Delete(_) = &*query.body {
+            let error = Error::unsupported("WITH cannot come before INSERT, UPDATE or DELETE");
+            return ControlFlow::Break(error.with_help("move it into the statement's own query or subquery"));
+        }
         for cte in query.with.iter().flat_map(|with| &with.cte_tables) {
             self.ctes.insert(&raw const *cte.query, cte.alias.name.value.to_ascii_lowercase());
             self.binder.spellings.add_aliases(column_aliases(&cte.alias));

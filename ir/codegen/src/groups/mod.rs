@@ -22,6 +22,8 @@ use crate::emitter::{Context, Emitter};
 use crate::row::Row;
 
 const PREFETCH_DISTANCE: usize = 24;
+/// Merging this many rows takes less time than optimizing the code that does it.
+const FEW_ROWS: usize = 1 << 10;
 
 /// The rows of some groups.
 struct Rows<'a> {
@@ -148,7 +150,7 @@ impl<'a> Updater<'a> {
 /// those first rows to the front.
 pub(crate) fn generate_merge(cx: &Context, state: StateId) {
     let layout = Rows::new(cx, state);
-    cx.function(MERGE, |e, count| {
+    let merge = cx.function(MERGE, |e, count| {
         let (rows, kept) = (e.fixed(Scalar::Ptr, offset_of!(Header, rows)), e.var(e.index(0)));
         e.for_step(0, count, 1, |index, this_loop| {
             let row = e.load(Scalar::Ptr, e.item(rows, index, 8));
@@ -179,4 +181,6 @@ pub(crate) fn generate_merge(cx: &Context, state: StateId) {
         });
         e.store(e.at(offset_of!(Header, merged)), e.get(kept));
     });
+    cx.module.borrow_mut().functions[merge].cold =
+        matches!(layout.groups.index, GroupIndex::Single | GroupIndex::Array(..=FEW_ROWS));
 }

@@ -20,8 +20,20 @@ impl Lowering {
     ) -> Result<[JoinInput; 2]> {
         let left_columns = self.plan.columns_of(rels[0]).into_iter().collect();
         let (mut added, mut done) = ([vec![], vec![]], HashMap::new());
+        let mut guards = [vec![], vec![]];
         for conjunct in rest.iter_mut() {
-            *conjunct = self.without_calls(*conjunct, &left_columns, &mut added, &mut done)?;
+            let (original, known) = (*conjunct, added.each_ref().map(Vec::len));
+            *conjunct = self.without_calls(original, &left_columns, &mut added, &mut done)?;
+            // A call is not made on the rows that an earlier conjunct of its side rules out.
+            for side in (0..2).filter(|&side| !guards[side].is_empty()) {
+                let guard = self.plan.conjunction(&guards[side])?;
+                for (_, call) in &mut added[side][known[side]..] {
+                    *call = self.plan.when(guard, *call)?;
+                }
+            }
+            if let Some(side) = self.plan.side_of(original, &left_columns) {
+                guards[usize::from(side == Side::Right)].push(original);
+            }
         }
         let read = self.plan.columns_read(rest.iter().copied());
         let mut input = |side: usize, key_of: fn(&JoinKey) -> ExprId| -> Result<JoinInput> {

@@ -9,6 +9,7 @@
 //! Where probing rows with no match are of no use, the table also sieves them at their scan.
 
 mod inputs;
+mod range;
 mod sieve;
 mod table;
 
@@ -18,8 +19,9 @@ use arrow::datatypes::DataType;
 use itertools::Itertools;
 use tenrel_plan::*;
 
+use self::range::RangeJoin;
 pub(crate) use self::sieve::Sieve;
-use self::table::Built;
+use self::table::{Built, Wishes};
 use crate::lower::{Demand, Lowering, Pipe};
 use crate::schedule::Operation;
 use crate::*;
@@ -46,13 +48,30 @@ impl Lowering {
         demand: &Demand,
     ) -> Result<Pipe> {
         let left_columns = self.plan.columns_of(inputs[0]).into_iter().collect();
-        let (mut keys, mut rest) = self.plan.split_condition(condition, &left_columns);
+        let (mut keys, rest) = self.plan.split_condition(condition, &left_columns);
+        // Conjuncts that guard one another come as one `... IS TRUE`. From here on they keep their order anyway.
+        let opened = |conjunct| match self.plan[conjunct] {
+            Expr::Compare(Comparison::NotDistinct, all, yes)
+                if self.plan[yes] == Expr::Literal(Literal::Bool(true)) =>
+            {
+                self.plan.conjuncts(all)
+            }
+            _ => vec![conjunct],
+        };
+        let mut rest = rest.into_iter().flat_map(opened).collect_vec();
         let mut has_wildcard = keys.iter().any(|key| key.nulls == KeyNulls::Everything);
         // A table can tell whether a NULL has any match, but cannot list them all.
         if has_wildcard && kind.keeps_right_columns() {
             (keys, rest, has_wildcard) = (vec![], vec![condition], false);
         }
-        let build = if has_wildcard { Side::Right } else { build };
+        // A search can stop at its first match, where marking would have to visit them all.
+        let sorted_side = if kind.keeps_right_columns() { build } else { Side::Right };
+        let range = RangeJoin::find(&self.plan, &rest, &left_columns, sorted_side).filter(|_| keys.is_empty());
+        let build = range.as_ref().map_or(if has_wildcard { Side::Right } else { build }, |range| range.build);
+        let sorted = range.map(|range| {
+            keys = range.keys;
+            TableIndex::Sorted { descending: range.descending }
+        });
         let afterwards = if kind == JoinKind::Inner { std::mem::take(&mut rest) } else { vec![] };
         let above = demand.with(self.plan.columns_read(afterwards.iter().copied()));
         let [left, right] = self.join_inputs(kind, inputs, &keys, &mut rest, &above)?;
@@ -65,14 +84,9 @@ impl Lowering {
         let residual_columns = self.plan.columns_read(rest.iter().copied());
         let payload =
             built_side.columns.iter().filter(|c| above.columns.contains(c) || residual_columns.contains(c)).copied();
-        let built = self.build(
-            &built_side,
-            probing.rows,
-            &keys,
-            payload.collect(),
-            marks,
-            keeps_unmatched(build) || has_wildcard,
-        )?;
+        let keeps_all = keeps_unmatched(build) || has_wildcard;
+        let wishes = Wishes { payload: payload.collect(), marks, keeps_all, index: sorted, probing_rows: probing.rows };
+        let built = self.build(&built_side, &keys, wishes)?;
         if !keeps_unmatched(other) && !has_wildcard {
             let sieve = self.sieve_for(&built, &keys, &built_side, &probing);
             probing.demand.sieves.extend(sieve);
@@ -118,7 +132,7 @@ impl Lowering {
         let State::Table(table) = self.states[built.table].clone() else { unreachable!("a table was built") };
         // In a table that is out of the cache, the head of a chain and then its first row are each asked for a
         // whole tile before they are read, so that the waits for memory overlap.
-        let prefetch = table.index != TableIndex::Chain && built_side.rows > CACHED_ROWS;
+        let prefetch = matches!(table.index, TableIndex::Bitmap(_) | TableIndex::Hash) && built_side.rows > CACHED_ROWS;
         let end_stage = || prefetch.then(|| Operation::Exit(Exit::pack(None)));
         let locator = self.locate(pipe, built.table, built.locator_keys(probing, keys), prefetch);
         let chain = self.new_column("chain", DataType::Int64, |facts| facts);
@@ -139,7 +153,14 @@ impl Lowering {
         }
         conditions.extend(rest);
         let conditions = conditions.into_iter().map(|condition| self.expr(pipe, condition)).collect::<Result<_>>()?;
+        let mut end = None;
+        if let Some(key) = built.ending {
+            let (own, limit) = (self.plan.read(built_side.keys[key]), self.plan.read(probing.keys[key]));
+            let is_past = self.plan.condition(Expr::Compare(Comparison::Greater, own, limit))?;
+            end = Some(self.expr(pipe, is_past)?);
+        }
         pipe.operations.push(Operation::Step(Step::Probe(Probe {
+            end,
             table: built.table,
             chain,
             columns,

@@ -25,6 +25,19 @@ pub(super) struct Built {
     /// The positions of the keys that locate a chain, and of those that are compared along it.
     pub locating: Vec<usize>,
     pub compared: Vec<usize>,
+    /// The position of the key that ends the walk along a sorted chain.
+    pub ending: Option<usize>,
+}
+
+/// What a join needs of its table.
+pub(super) struct Wishes {
+    pub payload: Vec<ColumnId>,
+    pub marks: bool,
+    /// Even the rows that can match nothing.
+    pub keeps_all: bool,
+    /// Given if the keys are not those of equalities.
+    pub index: Option<TableIndex>,
+    pub probing_rows: f64,
 }
 
 impl Built {
@@ -34,31 +47,36 @@ impl Built {
 }
 
 impl Lowering {
-    /// Rows that can match nothing are left out, unless the table `keeps_all`.
-    pub(super) fn build(
-        &mut self,
-        input: &JoinInput,
-        probing_rows: f64,
-        keys: &[JoinKey],
-        payload: Vec<ColumnId>,
-        marks: bool,
-        keeps_all: bool,
-    ) -> Result<Built> {
+    pub(super) fn build(&mut self, input: &JoinInput, keys: &[JoinKey], wishes: Wishes) -> Result<Built> {
+        let Wishes { payload, marks, keeps_all, index: sorted, probing_rows } = wishes;
         let mut pipe = self.produce(input.rel, &input.demand)?;
         let all = (0..keys.len()).collect_vec();
         let (index, locating, compared) = match self.bitmap_key(&pipe, input, probing_rows, keys) {
+            _ if let Some(sorted) = sorted => (sorted, vec![0], vec![]),
             Some((key, range)) => {
                 (TableIndex::Bitmap(range), vec![key], all.into_iter().filter(|&other| other != key).collect())
             }
             None if keys.is_empty() => (TableIndex::Chain, vec![], vec![]),
             None => (TableIndex::Hash, all.clone(), all),
         };
-        let stored = payload.into_iter().chain(compared.iter().map(|&key| input.keys[key])).unique().collect_vec();
+        // Locators have 64 bits, so wider numbers are not quite in order.
+        let is_in_order = || self.facts.column(pipe.names[&input.keys[0]]).form != Form::I128;
+        let ending = (sorted.is_some() && keys.len() == 2 && is_in_order()).then_some(1);
+        let stored = payload
+            .into_iter()
+            .chain(compared.iter().chain(&ending).map(|&key| input.keys[key]))
+            .unique()
+            .collect_vec();
         let written = stored.iter().map(|column| pipe.names[column]).collect_vec();
         let columns = written.iter().map(|&column| self.renamed(column, self.facts.column(column).clone())).collect();
         let mark = marks.then(|| self.new_column("matched", DataType::Boolean, |facts| facts));
-        let built =
-            Built { table: self.states.push(State::Table(Table { index, columns, mark })), stored, locating, compared };
+        let built = Built {
+            table: self.states.push(State::Table(Table { index, columns, mark })),
+            stored,
+            locating,
+            compared,
+            ending,
+        };
 
         let locator = self.locate(&mut pipe, built.table, built.locator_keys(input, keys), false);
         if let Some(locator) = locator.filter(|&locator| !keeps_all && self.facts.column(locator).nullable) {
@@ -115,7 +133,7 @@ impl Lowering {
         let (data_type, nullable) = match index {
             TableIndex::Chain => return None,
             TableIndex::Bitmap(range) => (DataType::Int32, may_be_null || !range.contains(facts(0).range)),
-            TableIndex::Hash => (DataType::Int64, may_be_null),
+            TableIndex::Hash | TableIndex::Sorted { .. } => (DataType::Int64, may_be_null),
         };
         let locator = self.new_column("locator", data_type, |facts| Facts { nullable, ..facts });
         pipe.operations.push(Operation::Step(Step::Locate(Locate { table, keys, locator, prefetch })));

@@ -202,6 +202,10 @@ impl Search<'_> {
             let is_key = may_be_key && !self.split([conjunct], left.set).0.is_empty();
             if kind == JoinKind::Inner && is_key { conjuncts.push(conjunct) } else { filters.push(conjunct) }
         }
+        // With no key, the join needs to see its inequalities, by which it can sort.
+        if kind == JoinKind::Inner && conjuncts.is_empty() {
+            conjuncts.append(&mut filters);
+        }
         conjuncts.extend(self.existence(right.set).map(|(_, condition, _)| condition));
         let (left, right, condition) = (self.build(left)?, self.build(right)?, self.plan.conjunction(&conjuncts)?);
         let input = self.plan.rel(Rel::Join { kind, left, right, condition, build })?;
