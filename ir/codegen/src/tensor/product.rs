@@ -18,8 +18,8 @@ use super::scalar_of;
 use super::schedule::{Fused, Schedule, behind_strides};
 
 const COLUMNS: usize = 4;
-/// The most steps along the inner axis in one turn of its loop.
-const UNROLL: usize = 4;
+/// The steps along the inner axis in one turn of its loop. More are no faster, and take longer to compile.
+const UNROLL: usize = 2;
 /// Weights of more bytes than this fall out of the cache between blocks, and the library's packing pays.
 const LARGE_WEIGHT_BYTES: usize = 1 << 20;
 /// The multiplications from which the library is faster for the matrices of a single row.
@@ -124,7 +124,7 @@ impl Nest<'_> {
         let Product { values, weights, inner, .. } = *product;
         let (e, scalar) = (self.e, scalar_of(self.graph.element(product.node)));
         // With few columns, each addition would wait for the one before. Partial sums keep the units busy.
-        let steps = (1..=UNROLL).rfind(|steps| inner.is_multiple_of(*steps)).unwrap_or(1);
+        let steps = (1..=UNROLL.max(COLUMNS / count)).rfind(|steps| inner.is_multiple_of(*steps)).unwrap_or(1);
         let ways = steps.min(COLUMNS / count);
         let along =
             |column| e.add(e.mul(vector, values.result_stride), e.mul(e.add(start, column), weights.result_stride));
