@@ -73,7 +73,7 @@ fn a_wrong_call_says_what_is_expected() {
         ("weigh()", "`weigh` takes 3 arguments or one list of 3, but is given 0"),
         ("weigh(a, b, c, a)", "`weigh` takes 3 arguments or one list of 3, but is given 4"),
         ("weigh(a, 'b', c)", "argument 2 of `weigh` must be a number, not a VARCHAR"),
-        ("weigh([a, b])", "`weigh` takes a DOUBLE[3], but a list has length 2 instead of 3"),
+        ("weigh([a, b])", "`weigh` takes a DOUBLE[3], but a list has 2 items instead of 3"),
         ("weigh(['a', 'b', 'c'])", "`weigh` takes a DOUBLE[3], not a VARCHAR[]"),
         ("weigh(*)", "`weigh` does not know the names of its features, so * cannot find them"),
         ("apply(list, shift => 1)", "argument `v` of `apply` is missing"),
@@ -87,7 +87,7 @@ fn a_wrong_call_says_what_is_expected() {
     }
     let error = fails(session, "SELECT dealy(*) FROM trips", Invalid, "unknown function `dealy`");
     assert_eq!(error.help(), Some("did you mean `delay`?"));
-    fails(session, "SELECT apply(list, list, 0) FROM t", Data, "3 items");
+    fails(session, "SELECT apply(list, list, 0) FROM t", Data, "a list has length 3 instead of");
     fails(session, "CREATE MODEL sqrt FROM 'examples/mlp.onnx'", Invalid, "built-in function");
 }
 
