@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use arrow::array::{ArrayRef, RecordBatch, StringViewArray};
 use itertools::Itertools;
-use tenrel_plan::tensor::{Function, Output};
+use tenrel_plan::tensor::{Function, Level, Output};
 use tenrel_plan::{Error, Result};
 use tenrel_sql::{Name, Object, Query, sql_type};
 
@@ -31,11 +31,15 @@ pub(crate) fn settings(settings: &Settings, name: Option<&Name>) -> Result<Rows>
 }
 
 fn output_type(function: &Function, output: &Output) -> String {
-    if output.labels.is_some() { "VARCHAR".into() } else { function.graph.ty(output.value).to_string() }
+    match function.graph.ty(output.value) {
+        _ if output.labels.is_some() => "VARCHAR".into(),
+        item if function.graph.level(output.value) == Level::Item => item.sequence_name(),
+        ty => ty.to_string(),
+    }
 }
 
 fn inputs(function: &Function) -> String {
-    function.parameters.iter().map(|parameter| format!("{} {}", parameter.name, parameter.ty)).join(", ")
+    function.parameters.iter().map(|parameter| format!("{} {}", parameter.name, parameter.type_name())).join(", ")
 }
 
 fn outputs(function: &Function) -> String {
@@ -89,9 +93,10 @@ pub(crate) fn signature(entry: &Entry) -> Result<Rows> {
     for parameter in &function.parameters {
         match &parameter.feature_names {
             Some(names) => {
-                rows.extend(names.iter().map(|name| ["input".into(), name.clone(), parameter.ty.element.to_string()]))
+                let types = (0..).map(|position| sql_type(&parameter.scalar_type(position)));
+                rows.extend(names.iter().zip(types).map(|(name, ty)| ["input".into(), name.clone(), ty]))
             }
-            None => rows.push(["input".into(), parameter.name.clone(), parameter.ty.to_string()]),
+            None => rows.push(["input".into(), parameter.name.clone(), parameter.type_name()]),
         }
     }
     rows.extend(

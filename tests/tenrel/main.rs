@@ -2,12 +2,17 @@
 
 mod api;
 mod arithmetic;
+mod boosted;
 mod docs;
 mod errors;
 mod files;
 mod files_formats;
 mod joins;
 mod memory;
+mod model_placement;
+mod model_rewrites;
+mod onnx_ml;
+mod onnx_networks;
 mod properties;
 mod queries;
 mod scoring;
@@ -15,3 +20,4 @@ mod shell;
 mod subqueries;
 mod support;
 mod tables;
+mod text_models;

@@ -3,6 +3,7 @@
 //! It is the oracle of generated code, so it prefers being obviously right to being fast.
 
 mod arguments;
+mod models;
 mod numbers;
 mod operations;
 mod value;
@@ -14,9 +15,12 @@ use arrow::array::{ArrayRef, AsArray, StringViewArray, UInt64Array, new_null_arr
 use arrow::buffer::NullBuffer;
 use arrow::compute::{concat, take};
 use arrow::datatypes::Int64Type;
-use tenrel_plan::tensor::{Evaluator, Function, Op, Output, Rows, TensorId, write_lists};
+use tenrel_plan::tensor::{
+    Evaluator, Function, Level, Op, Output, Rows, Sequences, TensorId, write_lists, write_sequences,
+};
 use tenrel_plan::{Argument, Error, Result};
 
+use crate::arguments::Input;
 use crate::value::Value;
 
 /// A chunk has as many rows as keep all its tensors together within this many elements, and at least one.
@@ -33,11 +37,10 @@ impl Evaluator for Reference {
         let inputs = function.parameters.iter().zip(arguments);
         let inputs = inputs.map(|(parameter, argument)| arguments::read(&function.name, parameter, argument, rows));
         let inputs = inputs.collect::<Result<Vec<_>>>()?;
-        let nulls = inputs.iter().fold(None, |nulls, input| NullBuffer::union(nulls.as_ref(), input.nulls.as_ref()));
+        let nulls: NullBuffer = (0..rows).map(|row| inputs.iter().all(|input| input.is_complete(row))).collect();
 
         // NULL rows never enter the graph, so they raise nothing.
-        let complete: Vec<_> =
-            (0..rows).filter(|&row| nulls.as_ref().is_none_or(|nulls| nulls.is_valid(row))).collect();
+        let complete: Vec<_> = nulls.valid_indices().collect();
         if complete.is_empty() {
             let nothing = |output: &Output| new_null_array(&output.data_type(&function.graph), rows);
             return Ok(function.outputs.iter().map(nothing).collect());
@@ -48,7 +51,7 @@ impl Evaluator for Reference {
 
         let columns = function.outputs.iter().enumerate().map(|(number, output)| {
             let column = concat(&chunks.iter().map(|chunk| chunk[number].as_ref()).collect::<Vec<_>>())?;
-            let column = if let Some(nulls) = &nulls { restore_nulls(&column, nulls)? } else { column };
+            let column = if nulls.null_count() > 0 { restore_nulls(&column, &nulls)? } else { column };
             Ok(if let Some(labels) = &output.labels { label(&column, labels) } else { column })
         });
         columns.collect()
@@ -84,20 +87,26 @@ impl<'a> Machine<'a> {
         Ok(machine)
     }
 
+    /// A row with sequences goes alone, and its items take the place of the rows.
     fn chunk_rows(&self) -> usize {
+        if self.function.parameters.iter().any(|parameter| parameter.is_sequence()) {
+            return 1;
+        }
         let per_row: usize = self.steps.iter().map(|&id| self.function.graph.ty(id).size()).sum();
         (CHUNK_ELEMENTS / per_row.max(1)).max(1)
     }
 
     /// A column for each output, for the given rows of `inputs`.
-    fn run(&mut self, inputs: &[Rows], rows: &[usize]) -> Result<Vec<ArrayRef>> {
+    fn run(&mut self, inputs: &[Input], rows: &[usize]) -> Result<Vec<ArrayRef>> {
         let graph = &self.function.graph;
+        let items = Sequences::common_length(inputs.iter().filter_map(Input::sequences), rows[0], &self.function.name)?;
         for &id in &self.steps {
             let value = match graph[id] {
                 Op::Input(number) => {
                     let size = graph.ty(id).size();
-                    let data = inputs[number].data.take(rows.iter().flat_map(|row| row * size..(row + 1) * size));
-                    Value::owning(data, rows.len(), graph.shape(id))?
+                    let data = inputs[number].take(rows, size);
+                    let count = data.size() / size;
+                    Value::owning(data, count, graph.shape(id))?
                 }
                 _ => operations::apply(graph, id, &self.values)?,
             };
@@ -108,8 +117,10 @@ impl<'a> Machine<'a> {
                 }
             }
         }
-        let column =
-            |id| write_lists(Rows { data: self.values[&id].to_data(rows.len()), nulls: None }, graph.shape(id));
+        let column = |id| match graph.level(id) {
+            Level::Item => write_sequences(self.values[&id].to_data(items), &[items], graph.shape(id)),
+            _ => write_lists(Rows { data: self.values[&id].to_data(rows.len()), nulls: None }, graph.shape(id)),
+        };
         self.function.values().into_iter().map(column).collect()
     }
 }

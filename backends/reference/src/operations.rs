@@ -2,10 +2,11 @@
 
 use std::collections::HashMap;
 
-use ndarray::{Array3, ArrayD, ArrayView1, Axis, LinalgScalar, Zip, concatenate};
-use tenrel_plan::tensor::{Binary, Element, Graph, Op, Reduction, TensorId};
+use ndarray::{Array3, ArrayD, ArrayView1, Axis, Ix3, LinalgScalar, Zip, concatenate};
+use tenrel_plan::tensor::{Binary, Element, Graph, Op, Pooling, Reduction, TensorId};
 use tenrel_plan::{Error, ErrorKind, Result};
 
+use crate::models;
 use crate::numbers::{Number, truncate};
 use crate::value::{Item, Tensor, Value, for_rows, with_rows};
 
@@ -22,6 +23,11 @@ pub fn apply<'a>(graph: &'a Graph, id: TensorId, values: &Values<'a>) -> Result<
         (Op::Cast(input), _) => cast(&values[input], graph.element(id)),
         (Op::MatMul(a, b), Element::F32) => matmul(f32::of(&values[a]), f32::of(&values[b]), rows, shape),
         (Op::MatMul(a, b), _) => matmul(f64::of(&values[a]), f64::of(&values[b]), rows, shape),
+        (Op::Position(items), _) => Ok(models::positions(values[items].rows())),
+        (Op::Forest(forest, x), Element::F32) => models::forest(forest, f32::of(&values[x])),
+        (Op::Forest(forest, x), _) => models::forest(forest, f64::of(&values[x])),
+        (Op::Attention { .. }, Element::F32) => models::attention::<f32>(operands.iter().map(|id| &values[id])),
+        (Op::Attention { .. }, _) => models::attention::<f64>(operands.iter().map(|id| &values[id])),
         (_, Element::Bool) => apply_to::<bool>(op, values, rows, shape),
         (_, Element::I64) => apply_to::<i64>(op, values, rows, shape),
         (_, Element::F32) => apply_to::<f32>(op, values, rows, shape),
@@ -61,6 +67,19 @@ fn apply_to<'a, T: Number>(op: &Op, values: &Values<'a>, rows: usize, shape: &[u
             let positions = (0..shape[*axis]).map(|count| start.wrapping_add_signed(count as isize * step));
             tensor(input).select(Axis(axis + 1), &positions.collect::<Vec<_>>()).into()
         }
+        Op::Windows { input, axis, step, dilation } => {
+            let positions = (0..shape[*axis]).flat_map(|i| (0..shape[axis + 1]).map(move |j| i * step + j * dilation));
+            let taken = tensor(input).select(Axis(axis + 1), &positions.collect::<Vec<_>>());
+            taken.into_shape_clone(with_rows(rows, shape)).map_err(Error::internal)?.into()
+        }
+        Op::Pool(pooling, items) => {
+            let pool = |lane: ArrayView1<T>| match pooling {
+                Pooling::First => Ok(lane[0]),
+                Pooling::Sum => fold_lane(Binary::Add, lane),
+                Pooling::Max => fold_lane(Binary::Max, lane),
+            };
+            tensor(items).map_axis(Axis(0), |lane| failure.note(pool(lane))).insert_axis(Axis(0)).into()
+        }
         Op::Concat { inputs, axis } => {
             concatenate(Axis(axis + 1), &inputs.iter().map(view).collect::<Vec<_>>()).map_err(Error::internal)?.into()
         }
@@ -77,7 +96,7 @@ fn apply_to<'a, T: Number>(op: &Op, values: &Values<'a>, rows: usize, shape: &[u
                 Reduction::ArgMax => input.map_axis(axis, |lane| best_position(lane, T::gt)).into(),
             }
         }
-        Op::Input(_) | Op::Constant(_) | Op::Cast(_) | Op::MatMul(..) => unreachable!("the caller computes these"),
+        _ => unreachable!("the caller computes the rest"),
     };
     failure.or(value)
 }
@@ -148,6 +167,12 @@ fn matmul<'a, T: Item + LinalgScalar>(a: &Tensor<T>, b: &Tensor<T>, rows: usize,
     let (m, k, n) = (shape[shape.len() - 2], a.shape()[a.ndim() - 1], shape[shape.len() - 1]);
     // If one matrix multiplies every row, the rows make one tall matrix.
     let m = if b.len() == k * n { a.len() / k } else { m };
+    if let (true, Ok(weights)) = (b.len() == k * n, b.view().into_dimensionality::<Ix3>()) {
+        // Transposed weights are read in place.
+        let left = a.to_shape((m, k)).map_err(Error::internal)?;
+        let product = left.dot(&weights.index_axis(Axis(0), 0));
+        return Ok(product.into_shape_clone(with_rows(rows, shape)).map_err(Error::internal)?.into());
+    }
     let left = a.to_shape((a.len() / (m * k), m, k)).map_err(Error::internal)?;
     let right = b.to_shape((b.len() / (k * n), k, n)).map_err(Error::internal)?;
     // An operand that is the same for all rows has fewer matrices, and goes round again.

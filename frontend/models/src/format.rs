@@ -15,12 +15,13 @@ const EXPORT: &str = "export the model to ONNX, for example with skl2onnx or tor
 
 pub enum Format {
     Onnx,
+    HuggingFace,
 }
 
 /// Reads only the start of the file, so that a large one of another kind is refused at once.
 pub fn detect(path: &Path) -> Result<Format> {
     if path.starts_with("hf:") || path.join("config.json").is_file() {
-        return Err(not_supported("Hugging Face"));
+        return Ok(Format::HuggingFace);
     }
     let metadata = path.metadata().map_err(unreadable)?;
     if !metadata.is_file() {

@@ -1,6 +1,8 @@
 //! Imports model files as tensor graphs, which the compiler treats like any other.
 
+mod boosted;
 mod format;
+mod hugging_face;
 mod onnx;
 
 use std::fmt::Display;
@@ -22,6 +24,7 @@ pub struct Model {
 pub fn load(name: &str, path: &Path) -> Result<Model> {
     let model = format::detect(path).and_then(|format| match format {
         Format::Onnx => Ok(Model { function: onnx::import(name, path)?, format: "onnx" }),
+        Format::HuggingFace => Ok(Model { function: hugging_face::import(name, path)?, format: "huggingface" }),
     });
     model.map_err(|error| {
         // Types and shapes that do not fit are a fault of the file, not of the statement.

@@ -14,7 +14,7 @@ use datafusion::logical_expr::{
     Volatility,
 };
 use itertools::Itertools;
-use tenrel_plan::tensor::{Evaluator, Function, Parameter, TensorType};
+use tenrel_plan::tensor::{Evaluator, Function, Intake, Parameter, TensorType};
 use tenrel_plan::{Argument, Error, Result};
 
 use crate::errors::{Misuse, raise};
@@ -48,6 +48,10 @@ fn is_number(data_type: &DataType) -> bool {
     decoded(data_type).is_numeric() || matches!(data_type, DataType::Boolean | DataType::Null)
 }
 
+fn is_text(data_type: &DataType) -> bool {
+    matches!(decoded(data_type), DataType::Utf8 | DataType::LargeUtf8 | DataType::Utf8View | DataType::Null)
+}
+
 fn plural(count: usize, noun: &str) -> String {
     format!("{count} {noun}{}", if count == 1 { "" } else { "s" })
 }
@@ -71,40 +75,56 @@ impl Model {
     pub(crate) fn deal<T: Clone>(&self, values: &[T], types: &[DataType]) -> Result<Vec<Argument<T>>> {
         let (mut arguments, mut next) = (vec![], 0);
         for parameter in &self.function.parameters {
-            let end = next + parameter.ty.size();
-            // A bare NULL stands for a whole list where the scalars that would follow it are missing.
-            let null_list = types.get(next) == Some(&DataType::Null) && end > types.len();
-            if types.get(next).is_some_and(is_list) || null_list {
+            let end = match parameter.intake {
+                Intake::Text(_) => types.len().clamp(1, 2),
+                _ => next + parameter.ty.size(),
+            };
+            let is_one_list = types.get(next).is_some_and(|first| match parameter.intake {
+                // A bare NULL stands for a whole list where the scalars that would follow it are missing.
+                Intake::Numbers => is_list(first) || first.is_null() && end > types.len(),
+                Intake::Sequence => true,
+                Intake::Features(_) | Intake::Text(_) => false,
+            });
+            if is_one_list {
                 self.check_list(parameter, &types[next])?;
                 arguments.push(Argument::List(values[next].clone()));
                 next += 1;
                 continue;
             }
             let scalars = values.get(next..end).ok_or_else(|| self.wrong_count(values.len()))?;
-            if let Some(position) = (next..end).find(|&position| !is_number(&types[position])) {
-                let (name, found) = (&self.function.name, sql_type(&types[position]));
-                let message = format!("argument {} of `{name}` must be a number, not a {found}", position + 1);
-                return Err(Error::invalid(message).with_help(self.usage()));
-            }
+            (next..end).try_for_each(|at| self.check_scalar(&parameter.scalar_type(at - next), &types[at], at))?;
             arguments.push(Argument::Scalars(scalars.to_vec()));
             next = end;
         }
         if next == values.len() { Ok(arguments) } else { Err(self.wrong_count(values.len())) }
     }
 
-    fn check_list(&self, parameter: &Parameter, found: &DataType) -> Result<()> {
-        let (depth, item) = unwrap_lists(found);
-        if is_number(item) && (depth <= 1 || depth == parameter.ty.rank()) {
+    fn check_scalar(&self, wanted: &DataType, found: &DataType, position: usize) -> Result<()> {
+        let (fits, kind) = if is_text(wanted) { (is_text(found), "text") } else { (is_number(found), "a number") };
+        if fits {
             return Ok(());
         }
-        let message = format!("`{}` takes a {}, not a {}", self.function.name, parameter.ty, sql_type(found));
+        let (name, found) = (&self.function.name, sql_type(found));
+        let message = format!("argument {} of `{name}` must be {kind}, not a {found}", position + 1);
+        Err(Error::invalid(message).with_help(self.usage()))
+    }
+
+    fn check_list(&self, parameter: &Parameter, found: &DataType) -> Result<()> {
+        let ((depth, item), outer) = (unwrap_lists(found), usize::from(parameter.is_sequence()));
+        if found.is_null() || is_number(item) && [1, parameter.ty.rank()].map(|rank| rank + outer).contains(&depth) {
+            return Ok(());
+        }
+        let message = format!("`{}` takes a {}, not a {}", self.function.name, parameter.type_name(), sql_type(found));
         Err(Error::invalid(message).with_help(self.usage()))
     }
 
     fn wrong_count(&self, given: usize) -> Error {
         let parameters = &self.function.parameters;
-        let scalars = parameters.iter().map(|parameter| parameter.ty.size()).sum();
+        let width = |parameter: &Parameter| if parameter.is_sequence() { 1 } else { parameter.ty.size() };
+        let scalars = parameters.iter().map(width).sum();
         let lists = match parameters.len() {
+            _ if matches!(parameters[..], [Parameter { intake: Intake::Text(_), .. }]) => ", or a pair of texts".into(),
+            _ if parameters.iter().any(|parameter| matches!(parameter.intake, Intake::Features(_))) => String::new(),
             count if count == scalars => String::new(),
             1 => format!(" or one list of {scalars}"),
             count => format!(" or {count} with lists"),
@@ -116,7 +136,7 @@ impl Model {
     fn usage(&self) -> String {
         let describe = |parameter: &Parameter| match &parameter.feature_names {
             Some(names) => names.join(", "),
-            None => format!("{} {}", parameter.name, parameter.ty),
+            None => format!("{} {}", parameter.name, parameter.type_name()),
         };
         format!("it is called as {}({})", self.function.name, self.function.parameters.iter().map(describe).join(", "))
     }
@@ -134,6 +154,7 @@ impl Model {
         {
             match argument {
                 Argument::Scalars(scalars) => spread.extend(scalars),
+                Argument::List(list) if parameter.is_sequence() => spread.push(list),
                 Argument::List(list) => match self.spread(&list, &parameter.ty, schema).map_err(&misuse)? {
                     Some(scalars) => spread.extend(scalars),
                     None => spread.push(list),
@@ -165,15 +186,16 @@ impl Model {
         for (argument, parameter) in
             self.deal(args, &types).map_err(self.misuse(args.len()))?.into_iter().zip(self.parameters())
         {
-            let element = parameter.ty.element.data_type();
             match argument {
                 Argument::Scalars(scalars) => {
-                    for scalar in scalars {
-                        cast.push(convert(scalar, &element, schema)?);
+                    for (position, scalar) in scalars.into_iter().enumerate() {
+                        cast.push(convert(scalar, &parameter.scalar_type(position), schema)?);
                     }
                 }
                 Argument::List(list) if list.get_type(schema)?.is_null() => {
-                    cast.push(convert(list, &DataType::new_list(element, true), schema)?);
+                    let item =
+                        if parameter.is_sequence() { parameter.ty.data_type() } else { parameter.scalar_type(0) };
+                    cast.push(convert(list, &DataType::new_list(item, true), schema)?);
                 }
                 Argument::List(list) => cast.push(list),
             }

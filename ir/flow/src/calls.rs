@@ -185,7 +185,7 @@ impl Lowering {
         };
         let nullable = self.plan[*complete] != Expr::Literal(Literal::Bool(true))
             || score.inputs.iter().any(|input| input.list.is_some());
-        let data_type = self.plan.tensors.ty(value).data_type();
+        let data_type = self.plan.tensors.data_type(value);
         let column = self.plan.column(&*model, data_type.clone());
         self.facts.define(column, Facts::of_type(&data_type, nullable));
         score.outputs.push((value, column));
@@ -197,7 +197,11 @@ impl Lowering {
         let (mut inputs, mut conditions) = (vec![], Vec::from_iter(guard));
         for &id in feeds {
             let Feed { ty, values, null_is_nan } = self.plan[id].clone();
-            let list = matches!(values, FeedValues::List(_)).then_some(ListInput { null_is_nan });
+            let list = match values {
+                FeedValues::Scalars(_) => None,
+                FeedValues::List(_) => Some(ListInput { null_is_nan, is_sequence: false }),
+                FeedValues::Sequence(_) => Some(ListInput { null_is_nan, is_sequence: true }),
+            };
             let mut columns = vec![];
             for &value in values.exprs() {
                 let mut value = self.argument(pipe, value, guard)?;

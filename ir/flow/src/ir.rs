@@ -274,6 +274,8 @@ pub struct ScoreInput {
 #[derive(Clone, Copy, Debug)]
 pub struct ListInput {
     pub null_is_nan: bool,
+    /// The list has any number of items, each of the input's type.
+    pub is_sequence: bool,
 }
 
 impl Score {

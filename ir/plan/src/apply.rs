@@ -1,15 +1,14 @@
 //! Calling a model or a tensor function: its graph is copied into the plan.
 
 use arrow::datatypes::DataType;
-use cranelift_entity::EntityRef;
 
-use crate::tensor::{Function, Output, Parameter};
+use crate::tensor::{Function, Intake, Output, Parameter};
 use crate::*;
 
 /// The value of one parameter: expressions in a plan, or arrays for the reference evaluator.
 #[derive(Clone, Debug)]
 pub enum Argument<T> {
-    /// A number or boolean of any type for each element, in row-major order.
+    /// A number, boolean or category for each element, in row-major order; or the strings of a text.
     Scalars(Vec<T>),
     /// Nested lists of the parameter's shape, or one flat list.
     List(T),
@@ -24,24 +23,35 @@ impl Plan {
         let (mut feeds, mut inputs) = (vec![], vec![]);
         for (parameter, argument) in function.parameters.iter().zip(arguments) {
             let feed = self.feed_parameter(parameter, argument)?;
-            inputs.push(self.tensors.input(feed.index(), parameter.ty.clone())?);
+            inputs.push(self.input(feed)?);
             feeds.push(feed);
         }
-        let values = self.tensors.call(function, &inputs)?;
+        let values = self.tensors.import(&function.graph, &function.values(), |_, number| Ok(inputs[number]))?;
         let outputs = function.outputs.iter().zip(values).map(|(output, value)| {
             let tensor = Expr::Tensor { value, feeds: feeds.clone(), model: function.name.as_str().into() };
-            let value = self.expr(tensor, self.tensors.ty(value).data_type())?;
+            let value = self.expr(tensor, self.tensors.data_type(value))?;
             self.label(output, value)
         });
         outputs.collect()
     }
 
     fn feed_parameter(&mut self, parameter: &Parameter, argument: Argument<ExprId>) -> Result<FeedId> {
-        let values = match argument {
-            Argument::List(list) => FeedValues::List(list),
-            Argument::Scalars(scalars) => {
-                let cast = scalars.into_iter().map(|scalar| self.cast(scalar, parameter.ty.element.data_type()));
-                FeedValues::Scalars(cast.collect::<Result<_>>()?)
+        let values = match (argument, &parameter.intake) {
+            (Argument::List(list), Intake::Sequence) => FeedValues::Sequence(list),
+            (Argument::List(list), _) => FeedValues::List(list),
+            (Argument::Scalars(texts), Intake::Text(tokenizer)) => {
+                let tokens = Expr::Library(self.library(tokenizer.clone()), texts);
+                FeedValues::Sequence(self.expr(tokens, DataType::new_list(parameter.ty.data_type(), true))?)
+            }
+            (Argument::Scalars(mut scalars), _) => {
+                for (element, scalar) in scalars.iter_mut().enumerate() {
+                    if let Some(categories) = parameter.categories(element) {
+                        let position = Expr::Library(self.library(categories.clone()), vec![*scalar]);
+                        *scalar = self.expr(position, DataType::Float64)?;
+                    }
+                    *scalar = self.cast(*scalar, parameter.ty.element.data_type())?;
+                }
+                FeedValues::Scalars(scalars)
             }
         };
         Ok(self.feed(Feed { ty: parameter.ty.clone(), values, null_is_nan: parameter.null_is_nan }))

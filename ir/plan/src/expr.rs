@@ -170,20 +170,22 @@ pub enum FeedValues {
     Scalars(Vec<ExprId>),
     /// Read by [`crate::tensor::read_lists`].
     List(ExprId),
+    /// Read by [`crate::tensor::read_sequences`]. The feed's type is that of an item.
+    Sequence(ExprId),
 }
 
 impl FeedValues {
     pub fn exprs(&self) -> &[ExprId] {
         match self {
             Self::Scalars(scalars) => scalars,
-            Self::List(list) => std::slice::from_ref(list),
+            Self::List(list) | Self::Sequence(list) => std::slice::from_ref(list),
         }
     }
 
     pub fn exprs_mut(&mut self) -> &mut [ExprId] {
         match self {
             Self::Scalars(scalars) => scalars,
-            Self::List(list) => std::slice::from_mut(list),
+            Self::List(list) | Self::Sequence(list) => std::slice::from_mut(list),
         }
     }
 }
@@ -191,6 +193,11 @@ impl FeedValues {
 /// A scalar function from a library, called once a batch, and only on the rows that need its value.
 pub trait BatchFunction: fmt::Debug + Send + Sync {
     fn name(&self) -> &str;
+
+    /// Whether equal arguments give equal results, so that a call may be shared, moved or made ahead of time.
+    fn is_pure(&self) -> bool {
+        false
+    }
 
     /// `arguments` have the types of the call's operands, and the result has the type of the call.
     fn call(&self, arguments: &[ArrayRef], rows: usize) -> Result<ArrayRef>;

@@ -5,9 +5,9 @@ use std::ops::Index;
 use std::sync::Arc;
 
 use arrow::datatypes::{DataType, Field, Schema, SchemaRef};
-use cranelift_entity::PrimaryMap;
+use cranelift_entity::{EntityRef, PrimaryMap};
 
-use crate::tensor::Graph;
+use crate::tensor::{Graph, TensorId};
 use crate::*;
 
 /// A query, or the part of one that is compiled.
@@ -74,12 +74,22 @@ impl Plan {
 
     /// Calls that share an id and their operands are made once, so each volatile call needs an id of its own.
     pub fn library(&mut self, function: Arc<dyn BatchFunction>) -> LibraryId {
-        self.libraries.push(function)
+        let known = self.libraries.iter().find(|(_, known)| function.is_pure() && Arc::ptr_eq(known, &function));
+        known.map(|(id, _)| id).unwrap_or_else(|| self.libraries.push(function))
     }
 
     pub fn feed(&mut self, feed: Feed) -> FeedId {
         let known = self.feeds.iter().find(|(_, known)| **known == feed).map(|(id, _)| id);
         known.unwrap_or_else(|| self.feeds.push(feed))
+    }
+
+    /// The tensor that a feed gives.
+    pub fn input(&mut self, id: FeedId) -> Result<TensorId> {
+        let Feed { ty, values, .. } = &self.feeds[id];
+        match values {
+            FeedValues::Sequence(_) => self.tensors.sequence(id.index(), ty.clone()),
+            _ => self.tensors.input(id.index(), ty.clone()),
+        }
     }
 
     /// Adds a source and its scan. When the plan runs, sources are bound in the order of these calls.

@@ -112,6 +112,7 @@ impl Plan {
         let missing = if feed.null_is_nan { " with null as NaN" } else { "" };
         match feed.values {
             FeedValues::Scalars(_) => format!("[{values}]{missing}"),
+            FeedValues::Sequence(_) => format!("each of {values}"),
             FeedValues::List(_) => format!("{values}{missing}"),
         }
     }

@@ -68,7 +68,7 @@ impl Plan {
             Expr::Builtin(builtin, operands) => self.builtin_fits(*builtin, operands, result),
             Expr::Library(..) => true,
             Expr::Item(list, _) => matches!(ty(list), DataType::List(item) if item.data_type() == result),
-            Expr::Tensor { value, .. } => self.tensors.ty(*value).data_type() == *result,
+            Expr::Tensor { value, .. } => self.tensors.data_type(*value) == *result,
         };
         if fits {
             return Ok(());

@@ -1,5 +1,6 @@
 //! Generated code against independent oracles, with no SQL in between.
 
+mod forests;
 mod groups;
 mod joins;
 mod machines;
@@ -7,5 +8,6 @@ mod math;
 mod programs;
 #[path = "../../../../ir/plan/tests/plan/samples.rs"]
 mod samples;
+mod sequences;
 mod support;
 mod tensors;

@@ -46,8 +46,7 @@ pub fn run(plan: Plan, partitions: Vec<Vec<RecordBatch>>, options: &Options) -> 
 }
 
 pub fn function(graph: Graph, inputs: &[TensorType], outputs: &[TensorId]) -> Function {
-    let parameter =
-        |ty: &TensorType| Parameter { name: "x".into(), ty: ty.clone(), feature_names: None, null_is_nan: false };
+    let parameter = |ty: &TensorType| Parameter::new("x", ty.clone());
     let outputs = outputs.iter().map(|&value| Output { name: value.to_string(), value, labels: None }).collect();
     Function { name: "f".into(), parameters: inputs.iter().map(parameter).collect(), graph, outputs }
 }

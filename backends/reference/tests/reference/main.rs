@@ -11,8 +11,7 @@ fn function(types: &[TensorType], body: impl FnOnce(&mut Graph, &[TensorId]) -> 
     let inputs: Vec<_> =
         types.iter().enumerate().map(|(number, ty)| graph.input(number, ty.clone()).unwrap()).collect();
     let outputs = vec![Output { name: "y".into(), value: body(&mut graph, &inputs).unwrap(), labels: None }];
-    let parameter =
-        |ty: &TensorType| Parameter { name: "x".into(), ty: ty.clone(), feature_names: None, null_is_nan: false };
+    let parameter = |ty: &TensorType| Parameter::new("x", ty.clone());
     Function { name: "f".into(), parameters: types.iter().map(parameter).collect(), graph, outputs }
 }
 

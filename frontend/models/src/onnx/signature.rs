@@ -80,7 +80,7 @@ impl Input {
         let id = if has_rows { graph.unsqueeze(id, 0)? } else { id };
         // A model that was exported from a data frame has an input for each column.
         let feature_names = (ty.size() == 1).then(|| vec![self.name.clone()]);
-        let parameter = Parameter { name: self.name.clone(), ty, feature_names, null_is_nan: false };
+        let parameter = Parameter { feature_names, ..Parameter::new(&self.name, ty) };
         Ok((parameter, Value::Tensor(Tensor { id, batch: (has_rows && batch != Batch::Fixed(1)).then_some(0) })))
     }
 }

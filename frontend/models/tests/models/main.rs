@@ -1,6 +1,10 @@
+mod boosted;
 mod exported;
 mod files;
 mod graphs;
+mod hugging_face;
+mod onnx_ml;
+mod onnx_networks;
 mod wire;
 
 use std::path::{Path, PathBuf};

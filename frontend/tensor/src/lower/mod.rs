@@ -68,7 +68,7 @@ impl<'a> Lowering<'a> {
             if inputs.insert(text.to_lowercase(), Value { id, is_loose: false }).is_some() {
                 return Err(Error::invalid(format!("there are two parameters named `{text}`")).at(span.clone()));
             }
-            parameters.push(Parameter { name: text.clone(), ty: ty.clone(), feature_names: None, null_is_nan: false });
+            parameters.push(Parameter::new(text, ty.clone()));
         }
         let (name, variables, singles) = (definition.name.text.clone(), HashMap::new(), HashMap::new());
         Ok(Self { graph, catalog, name, parameters, inputs, variables, singles, generated: 0, loaded: 0 })

@@ -154,6 +154,15 @@ impl<'a> Elements<'a> {
                 strides[axis] *= step;
                 self.get(input, e.add(strided(e, index, shape, &strides), first))
             }
+            Op::Windows { input, axis, step, dilation } => {
+                let mut strides = strides(graph.shape(input));
+                strides.insert(axis + 1, strides[axis] * dilation as isize);
+                strides[axis] *= step as isize;
+                self.get(input, strided(e, index, shape, &strides))
+            }
+            Op::Forest(..) | Op::Position(_) | Op::Attention { .. } | Op::Pool(..) => {
+                unreachable!("these have loops of their own")
+            }
             Op::Gather { table, indices } => self.gather(table, indices, index),
             Op::Concat { ref inputs, axis } => {
                 let run = |node: TensorId| graph.shape(node)[axis..].iter().product::<usize>();

@@ -44,8 +44,11 @@ pub(super) fn behind_strides(graph: &Graph, operand: TensorId) -> TensorId {
 }
 
 fn behind_views(graph: &Graph, mut node: TensorId) -> TensorId {
-    while let Op::Reshape(input) | Op::Broadcast(input) | Op::Transpose(input, _) | Op::Slice { input, .. } =
-        graph[node]
+    while let Op::Reshape(input)
+    | Op::Broadcast(input)
+    | Op::Transpose(input, _)
+    | Op::Slice { input, .. }
+    | Op::Windows { input, .. } = graph[node]
     {
         node = input;
     }
@@ -152,7 +155,7 @@ fn must_store(
             Op::Input(_) | Op::Constant(_) | Op::Reduce { .. } | Op::Concat { .. } => stored.extend([node]),
             Op::MatMul(a, b) => stored.extend([a, b].map(|operand| behind_strides(graph, operand))),
             Op::Gather { table, .. } => stored.extend([behind_reshapes(graph, table)]),
-            Op::Broadcast(input) => stored.extend([behind_views(graph, input)]),
+            Op::Broadcast(input) | Op::Windows { input, .. } => stored.extend([behind_views(graph, input)]),
             _ => {}
         }
         if users.get(&node).is_some_and(|users| users.iter().any(|&user| user != users[0])) {

@@ -8,7 +8,7 @@ use std::sync::Arc;
 use cranelift_entity::EntityRef;
 use itertools::Itertools;
 
-use crate::tensor::{Element, TensorId};
+use crate::tensor::{Element, Level, TensorId};
 use crate::*;
 
 pub(super) fn compose(plan: &mut Plan) -> Result<bool> {
@@ -68,6 +68,9 @@ impl Composer<'_> {
 
     fn item(&mut self, list: ExprId, position: i64) -> Result<Option<Expr>> {
         let Some((tensor, feeds, model)) = self.as_tensor(list) else { return Ok(None) };
+        if self.plan.tensors.level(tensor) == Level::Item {
+            return Ok(None);
+        }
         let length = self.plan.tensors.shape(tensor)[0] as i64;
         let index = if position < 0 { length + position } else { position - 1 };
         if !(0..length).contains(&index) {
@@ -90,10 +93,9 @@ impl Composer<'_> {
                     self.plan.tensors.cast(reshaped, feed.ty.element)?
                 }
                 None => {
-                    let ty = feed.ty.clone();
                     let new_feed = self.plan.feed(feed);
                     new_feeds.push(new_feed);
-                    self.plan.tensors.input(new_feed.index(), ty)?
+                    self.plan.input(new_feed)?
                 }
             };
             inputs.insert(id.index(), input);
@@ -113,6 +115,8 @@ impl Composer<'_> {
         let ty = self.plan.tensors.ty(tensor);
         let shape_fits = ty.shape == feed.ty.shape || ty.shape == [feed.ty.size()];
         let cast_is_total = ty.element == feed.ty.element || feed.ty.element != Element::I64;
-        (shape_fits && cast_is_total).then_some((tensor, feeds))
+        // Two sequences in one graph would need one length.
+        let reads_sequence = feeds.iter().any(|&feed| matches!(self.plan[feed].values, FeedValues::Sequence(_)));
+        (shape_fits && cast_is_total && !reads_sequence).then_some((tensor, feeds))
     }
 }

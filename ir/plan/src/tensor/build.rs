@@ -2,6 +2,7 @@
 
 use itertools::{EitherOrBoth, Itertools};
 
+use super::forest::Forest;
 use super::*;
 use crate::{Error, Result};
 
@@ -133,6 +134,31 @@ impl Graph {
         let mut shape = self.shape(slice).to_vec();
         shape.remove(axis);
         self.reshape(slice, &shape)
+    }
+
+    /// Every window of `size` positions that fits in `axis`. See [`Op::Windows`].
+    pub fn windows(
+        &mut self,
+        input: TensorId,
+        axis: usize,
+        size: usize,
+        step: usize,
+        dilation: usize,
+    ) -> Result<TensorId> {
+        let mut ty = self.with_length(input, axis, size)?;
+        let reach = size.checked_sub(1).and_then(|gaps| gaps.checked_mul(dilation));
+        let room = reach.and_then(|reach| (self.shape(input)[axis] - 1).checked_sub(reach)?.checked_div(step));
+        let misfit = || Error::invalid(format!("no window of {size} fits axis {axis} of {}", self.ty(input)));
+        ty.shape.insert(axis, room.ok_or_else(misfit)? + 1);
+        // A distance that is never taken may be of any size.
+        let (step, dilation) = (if ty.shape[axis] > 1 { step } else { 1 }, if size > 1 { dilation } else { 1 });
+        self.add(Op::Windows { input, axis, step, dilation }, ty)
+    }
+
+    /// The sums of the leaves that a vector of `features` reaches.
+    pub fn forest(&mut self, forest: Forest, features: TensorId) -> Result<TensorId> {
+        let ty = TensorType::new(self.element(features), [forest.outputs]);
+        self.add(Op::Forest(forest, features), ty)
     }
 
     pub fn concat(&mut self, inputs: &[TensorId], axis: usize) -> Result<TensorId> {

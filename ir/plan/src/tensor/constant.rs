@@ -1,10 +1,12 @@
 //! Weights and literals.
 
+use std::any::Any;
 use std::fmt;
 use std::hash::{Hash, Hasher};
 use std::sync::Arc;
 
 use super::Element;
+use super::derived::Derived;
 
 /// Elements in row-major order.
 #[derive(Clone, Debug, PartialEq)]
@@ -72,15 +74,21 @@ impl Data {
 pub struct Constant {
     data: Arc<Data>,
     digest: blake3::Hash,
+    derived: Arc<Derived>,
 }
 
 impl Constant {
     pub fn new(data: Data) -> Self {
-        Self { digest: blake3::hash(data.bytes()), data: Arc::new(data) }
+        Self { digest: blake3::hash(data.bytes()), data: Arc::new(data), derived: Arc::default() }
     }
 
     pub fn data(&self) -> &Arc<Data> {
         &self.data
+    }
+
+    /// The data in another form, which is made once for each `key` and kept as long as the constant.
+    pub fn derived<K: Any + Send + PartialEq, T: Any + Send + Sync>(&self, key: K, make: impl FnOnce() -> T) -> Arc<T> {
+        self.derived.get(key, make)
     }
 }
 

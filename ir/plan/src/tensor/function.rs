@@ -1,12 +1,13 @@
 //! A model or a tensor function, as the catalog keeps it.
 
 use std::fmt;
+use std::sync::Arc;
 
 use arrow::array::ArrayRef;
 use arrow::datatypes::DataType;
 
-use super::{Graph, TensorId, TensorType};
-use crate::{Argument, Result};
+use super::{Categories, Graph, TensorId, TensorType};
+use crate::{Argument, BatchFunction, Result};
 
 /// A graph whose input `i` is parameter `i`. Every output is NULL for a row with an incomplete argument.
 #[derive(Clone, Debug)]
@@ -26,6 +27,58 @@ pub struct Parameter {
     pub feature_names: Option<Vec<String>>,
     /// See [`crate::Feed::null_is_nan`]. Only for floats.
     pub null_is_nan: bool,
+    pub intake: Intake,
+}
+
+/// How the arguments of a call become the tensor of a parameter.
+#[derive(Clone, Debug)]
+pub enum Intake {
+    /// A number for each element, or one list.
+    Numbers,
+    /// A value for each element. One that has categories becomes its position among them.
+    Features(Vec<Option<Arc<Categories>>>),
+    /// A list of any length, whose items have the parameter's type. An empty one is incomplete.
+    Sequence,
+    /// One or two strings, which this function turns into such a list. It is the only parameter.
+    Text(Arc<dyn BatchFunction>),
+}
+
+impl Parameter {
+    pub fn new(name: impl Into<String>, ty: TensorType) -> Self {
+        Self { name: name.into(), ty, feature_names: None, null_is_nan: false, intake: Intake::Numbers }
+    }
+
+    pub fn is_sequence(&self) -> bool {
+        matches!(self.intake, Intake::Sequence | Intake::Text(_))
+    }
+
+    pub fn categories(&self, element: usize) -> Option<&Arc<Categories>> {
+        if let Intake::Features(features) = &self.intake { features.get(element)?.as_ref() } else { None }
+    }
+
+    /// The type that the scalar argument at this position is cast to.
+    pub fn scalar_type(&self, position: usize) -> DataType {
+        match (&self.intake, self.categories(position)) {
+            (Intake::Text(_), _) => DataType::Utf8View,
+            (_, Some(categories)) => categories.data_type(),
+            _ => self.ty.element.data_type(),
+        }
+    }
+
+    /// The type as users see it.
+    pub fn type_name(&self) -> String {
+        match self.intake {
+            Intake::Text(_) => "VARCHAR".into(),
+            Intake::Sequence => self.ty.sequence_name(),
+            _ if self.ty.size() == 1 && self.scalar_type(0) == DataType::Utf8View => "VARCHAR".into(),
+            _ => self.ty.to_string(),
+        }
+    }
+
+    /// Adds the input that stands for this parameter.
+    pub fn input(&self, graph: &mut Graph, number: usize) -> Result<TensorId> {
+        if self.is_sequence() { graph.sequence(number, self.ty.clone()) } else { graph.input(number, self.ty.clone()) }
+    }
 }
 
 #[derive(Clone, Debug)]
@@ -38,7 +91,7 @@ pub struct Output {
 
 impl Output {
     pub fn data_type(&self, graph: &Graph) -> DataType {
-        if self.labels.is_some() { DataType::Utf8View } else { graph.ty(self.value).data_type() }
+        if self.labels.is_some() { DataType::Utf8View } else { graph.data_type(self.value) }
     }
 }
 

@@ -3,6 +3,7 @@
 use std::collections::{BTreeSet, HashMap};
 use std::ops::Index;
 
+use arrow::datatypes::DataType;
 use cranelift_entity::PrimaryMap;
 use itertools::Itertools;
 
@@ -21,6 +22,7 @@ pub const MAX_NODES: usize = 20_000;
 #[derive(Clone, Debug, Default)]
 pub struct Graph {
     nodes: PrimaryMap<TensorId, (Op, TensorType)>,
+    levels: PrimaryMap<TensorId, Level>,
     ids: HashMap<(Op, TensorType), TensorId>,
 }
 
@@ -45,6 +47,23 @@ impl Graph {
         self.ty(id).element
     }
 
+    pub fn level(&self, id: TensorId) -> Level {
+        self.levels[id]
+    }
+
+    /// The SQL type of a tensor's value for a row. A sequence is a list of its items.
+    pub fn data_type(&self, id: TensorId) -> DataType {
+        let data_type = self.ty(id).data_type();
+        if self.level(id) == Level::Item { DataType::new_list(data_type, true) } else { data_type }
+    }
+
+    /// An input that has any number of items in a row, each of type `item`.
+    pub fn sequence(&mut self, number: usize, item: TensorType) -> Result<TensorId> {
+        let id = self.input(number, item)?;
+        self.levels[id] = Level::Item;
+        Ok(id)
+    }
+
     /// Adds a primitive operation as it is. The other methods broadcast, infer types and word their errors for users.
     pub fn add(&mut self, op: Op, ty: TensorType) -> Result<TensorId> {
         let node = (op, ty);
@@ -53,6 +72,7 @@ impl Graph {
         }
         self.check_limits(&node.0, &node.1)?;
         self.check_types(&node.0, &node.1)?;
+        self.levels.push(self.level_of(&node.0)?);
         let id = self.nodes.push(node.clone());
         self.ids.insert(node, id);
         Ok(id)
@@ -97,6 +117,9 @@ impl Graph {
             let (expected, given) = (expected.format(", "), arguments.iter().map(|&a| self.ty(a)).format(", "));
             return Err(Error::invalid(format!("{} takes ({expected}), not ({given})", function.name)));
         }
+        if function.parameters.iter().any(Parameter::is_sequence) {
+            return Err(Error::invalid(format!("{} takes text or a sequence, so only SQL can call it", function.name)));
+        }
         self.import(&function.graph, &function.values(), |_, number| Ok(arguments[number]))
     }
 
@@ -108,6 +131,22 @@ impl Graph {
             self.check_types(op, ty).map_err(Error::internal)?;
         }
         Ok(())
+    }
+
+    fn level_of(&self, op: &Op) -> Result<Level> {
+        let levels = op.operands().into_iter().map(|operand| self.level(operand)).collect_vec();
+        let all_are_items = levels.iter().all(|&level| level == Level::Item);
+        match op {
+            Op::Input(_) => Ok(Level::Row),
+            Op::Position(_) | Op::Attention { .. } | Op::Pool(..) if !all_are_items => {
+                Err(Error::invalid(format!("{} applies only to sequences", operation_name(op))))
+            }
+            Op::Pool(..) => Ok(Level::Row),
+            _ if levels.contains(&Level::Row) && levels.contains(&Level::Item) => Err(Error::unsupported(
+                "combining the items of a sequence with other values of the row is not supported",
+            )),
+            _ => Ok(levels.into_iter().max().unwrap_or(Level::Shared)),
+        }
     }
 
     fn rearranges_constant(&self, op: &Op) -> bool {
@@ -187,6 +226,16 @@ impl Graph {
                     *start < length && (0..length as i128).contains(&last)
                 }
             }
+            Op::Windows { input, axis, step, dilation } => {
+                let from = self.shape(*input);
+                keeps_element(input) && *axis < from.len() && shape.len() == from.len() + 1 && {
+                    let last =
+                        (shape[*axis] as u128 - 1) * *step as u128 + (shape[axis + 1] as u128 - 1) * *dilation as u128;
+                    last < from[*axis] as u128
+                        && shape[..*axis] == from[..*axis]
+                        && shape[axis + 2..] == from[axis + 1..]
+                }
+            }
             Op::Concat { inputs, axis } => {
                 !inputs.is_empty()
                     && inputs.iter().all(|input| keeps_element(input) && differs_only_on(input, *axis))
@@ -211,6 +260,20 @@ impl Graph {
                 }
                 _ => false,
             },
+            Op::Forest(forest, input) => {
+                element.is_float()
+                    && keeps_element(input)
+                    && self.shape(*input) == [forest.features]
+                    && *shape == [forest.outputs]
+            }
+            Op::Position(_) => *result == TensorType::new(Element::I64, []),
+            Op::Attention { query, key, value, bias } => {
+                element.is_float()
+                    && result.rank() == 2
+                    && [query, key, value].iter().all(|&&operand| self.ty(operand) == result)
+                    && bias.is_none_or(|bias| *self.ty(bias) == TensorType::new(*element, []))
+            }
+            Op::Pool(pooling, input) => self.ty(*input) == result && (element.is_float() || *pooling == Pooling::First),
         }
     }
 
@@ -223,9 +286,12 @@ impl Graph {
             Op::Transpose(_, permutation) => format!(" {permutation:?}"),
             Op::Slice { axis, start, step, .. } => format!(" axis {axis} from {start} step {step}"),
             Op::Concat { axis, .. } | Op::Reduce { axis, .. } => format!(" axis {axis}"),
+            Op::Windows { axis, step, dilation, .. } => format!(" axis {axis} step {step} dilation {dilation}"),
+            Op::Forest(forest, _) => format!(" with {forest:?}"),
             _ => String::new(),
         };
-        format!("{id}: {} = {} {}{detail}", self.ty(id), operation_name(op), op.operands().iter().format(", "))
+        let (each, operands) = (if self.level(id) == Level::Item { "each " } else { "" }, op.operands());
+        format!("{id}: {each}{} = {} {}{detail}", self.ty(id), operation_name(op), operands.iter().format(", "))
     }
 }
 
@@ -245,5 +311,10 @@ fn operation_name(op: &Op) -> String {
         Op::Gather { .. } => "gather".into(),
         Op::Reduce { reduction, .. } => format!("reduce_{reduction:?}").to_lowercase(),
         Op::MatMul(..) => "matmul".into(),
+        Op::Windows { .. } => "windows".into(),
+        Op::Forest(..) => "forest".into(),
+        Op::Position(_) => "position".into(),
+        Op::Attention { .. } => "attention".into(),
+        Op::Pool(pooling, _) => format!("pool_{pooling:?}").to_lowercase(),
     }
 }

@@ -1,15 +1,18 @@
 //! SQL lists as tensors, and back.
 
+use std::ops::Range;
 use std::sync::Arc;
 
 use arrow::array::{
-    Array, ArrayRef, AsArray, BooleanArray, Float32Array, Float64Array, Int64Array, ListArray, UInt64Array,
+    Array, ArrayRef, AsArray, BooleanArray, FixedSizeListArray, Float32Array, Float64Array, Int64Array, ListArray,
+    UInt64Array,
 };
 use arrow::buffer::{NullBuffer, OffsetBuffer};
 use arrow::compute::{CastOptions, cast, cast_with_options, take};
 use arrow::datatypes::{DataType, Field, Float32Type, Float64Type, Int64Type};
+use itertools::Itertools;
 
-use super::{Data, Element, TensorType};
+use super::{Data, Element, MAX_ITEMS, TensorType};
 use crate::{Error, ErrorKind, Result, sql_type};
 
 /// One tensor for each row, end to end. The elements of a NULL row mean nothing.
@@ -109,4 +112,65 @@ pub fn write_lists(Rows { data, nulls }: Rows, shape: &[usize]) -> Result<ArrayR
         values = Arc::new(ListArray::try_new(item, offsets, values, nulls_at(depth))?);
     }
     Ok(values)
+}
+
+/// A sequence of tensors for each row.
+#[derive(Clone, Debug)]
+pub struct Sequences {
+    /// The items, end to end.
+    pub data: Data,
+    /// The items of each row. An incomplete row has none.
+    pub rows: Vec<Range<usize>>,
+}
+
+impl Sequences {
+    /// The items that each of `all` has in a row, which is none if one of them is incomplete there.
+    pub fn common_length<'a>(all: impl IntoIterator<Item = &'a Self>, row: usize, model: &str) -> Result<usize> {
+        match all.into_iter().map(|sequences| sequences.rows[row].len()).minmax().into_option() {
+            None | Some((0, _)) => Ok(0),
+            Some((shortest, longest)) if shortest == longest => Ok(shortest),
+            Some((shortest, longest)) => {
+                let message = format!("{model} takes lists of one length, but is given {shortest} and {longest} items");
+                Err(Error::new(ErrorKind::Data, message))
+            }
+        }
+    }
+}
+
+/// Reads a column of lists whose items are as [`read_lists`] takes them. A row is incomplete if its list is NULL or
+/// empty, or if an item is incomplete.
+pub fn read_sequences(lists: &ArrayRef, item: &TensorType, null_is_nan: bool, model: &str) -> Result<Sequences> {
+    let lists = large_lists(lists)?;
+    let Some(lists) = lists.as_list_opt::<i64>() else {
+        return Err(Error::invalid(format!("{model} takes a list of {item}, not a {}", sql_type(lists.data_type()))));
+    };
+    let (first, last) = (lists.value_offsets()[0] as usize, lists.value_offsets()[lists.len()] as usize);
+    let items = lists.values().slice(first, last - first);
+    let Rows { data, nulls } = if item.rank() == 0 {
+        let field = Arc::new(Field::new_list_field(items.data_type().clone(), true));
+        let singles: ArrayRef = Arc::new(FixedSizeListArray::try_new(field, 1, items, None)?);
+        read_lists(&singles, &TensorType::new(item.element, [1]), null_is_nan, model)?
+    } else {
+        read_lists(&items, item, null_is_nan, model)?
+    };
+    let row = |row: usize| {
+        let (start, length) = (lists.value_offsets()[row] as usize - first, lists.value_length(row) as usize);
+        if lists.is_null(row) || nulls.as_ref().is_some_and(|nulls| nulls.slice(start, length).null_count() > 0) {
+            return Ok(0..0);
+        }
+        if length > MAX_ITEMS {
+            let message = format!("a list of {length} items passes the limit of {MAX_ITEMS} for a sequence of {model}");
+            return Err(Error::new(ErrorKind::Limit, message));
+        }
+        Ok(start..start + length)
+    };
+    Ok(Sequences { data, rows: (0..lists.len()).map(row).collect::<Result<_>>()? })
+}
+
+/// A column of lists with these numbers of items, each of `shape`. A row with none is NULL.
+pub fn write_sequences(items: Data, lengths: &[usize], shape: &[usize]) -> Result<ArrayRef> {
+    let items = write_lists(Rows { data: items, nulls: None }, shape)?;
+    let field = Arc::new(Field::new_list_field(items.data_type().clone(), true));
+    let (offsets, nulls) = (OffsetBuffer::from_lengths(lengths.iter().copied()), lengths.iter().map(|&n| n > 0));
+    Ok(Arc::new(ListArray::try_new(field, offsets, items, Some(nulls.collect()))?))
 }

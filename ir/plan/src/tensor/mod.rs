@@ -4,17 +4,23 @@
 //! gradients has few cases. Broadcasting, `einsum`, softmax and the like are built from them.
 
 mod build;
+mod categories;
 mod composite;
 mod constant;
+mod derived;
+pub mod forest;
 mod function;
 mod graph;
 mod lists;
 mod op;
+mod sequence;
 mod types;
 
+pub use categories::{Categories, Unknown};
 pub use constant::{Constant, Data};
-pub use function::{Evaluator, Function, Output, Parameter};
+pub use function::{Evaluator, Function, Intake, Output, Parameter};
 pub use graph::{Graph, MAX_CONSTANT_ELEMENTS, MAX_NODES, MAX_RANK, MAX_ROW_ELEMENTS};
-pub use lists::{Rows, read_lists, write_lists};
-pub use op::{Binary, Op, Reduction, TensorId, Unary};
+pub use lists::{Rows, Sequences, read_lists, read_sequences, write_lists, write_sequences};
+pub use op::{Binary, Op, Pooling, Reduction, TensorId, Unary};
+pub use sequence::{Level, MAX_ITEMS};
 pub use types::{Element, TensorType};

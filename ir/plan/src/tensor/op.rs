@@ -3,6 +3,7 @@
 //! Floats follow IEEE 754, unlike SQL's: NaN is unequal to everything. Integer arithmetic is checked.
 //! A row whose result is NULL raises no error.
 
+use super::forest::Forest;
 use super::{Constant, Element};
 
 #[derive(Clone, Copy, PartialEq, Eq, Hash, PartialOrd, Ord)]
@@ -34,6 +35,13 @@ pub enum Op {
         start: usize,
         step: isize,
     },
+    /// Sliding windows along one axis, which becomes two: element `j` of window `i` is at `i * step + j * dilation`.
+    Windows {
+        input: TensorId,
+        axis: usize,
+        step: usize,
+        dilation: usize,
+    },
     Concat {
         inputs: Vec<TensorId>,
         axis: usize,
@@ -51,6 +59,29 @@ pub enum Op {
     },
     /// `[.., m, k] @ [.., k, n]` on floats, where the leading axes are equal.
     MatMul(TensorId, TensorId),
+    /// From a vector of floats to one of the same element: for each output, the sum of the leaves that the features
+    /// reach, in any order. NaN is a missing value.
+    Forest(Forest, TensorId),
+    /// The position of an item in its sequence, from 0.
+    Position(TensorId),
+    /// For each head, the mean of `value` over the items of the row, weighted by the softmax of the products of this
+    /// item's `query` with each one's `key`, plus each one's scalar `bias`. The first three are `[heads, width]`.
+    Attention {
+        query: TensorId,
+        key: TensorId,
+        value: TensorId,
+        bias: Option<TensorId>,
+    },
+    /// From the items of a row to one tensor of their type.
+    Pool(Pooling, TensorId),
+}
+
+/// `Sum` and `Max` are for floats, and NaN wins.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub enum Pooling {
+    First,
+    Sum,
+    Max,
 }
 
 /// `Not` is for booleans, `Negate` and `Abs` for numbers, and the rest for floats.
@@ -117,7 +148,12 @@ impl Op {
             | Self::Broadcast(input)
             | Self::Transpose(input, _)
             | Self::Slice { input, .. }
-            | Self::Reduce { input, .. } => vec![input],
+            | Self::Windows { input, .. }
+            | Self::Reduce { input, .. }
+            | Self::Forest(_, input)
+            | Self::Position(input)
+            | Self::Pool(_, input) => vec![input],
+            Self::Attention { query, key, value, bias } => [query, key, value].into_iter().chain(bias).collect(),
             Self::Binary(_, a, b) | Self::MatMul(a, b) | Self::Gather { table: a, indices: b } => vec![a, b],
             Self::Select(inputs) => inputs.iter_mut().collect(),
             Self::Concat { inputs, .. } => inputs.iter_mut().collect(),

@@ -60,6 +60,11 @@ impl TensorType {
         self.shape.iter().fold(1, |size, &length| size.saturating_mul(length))
     }
 
+    /// `FLOAT[?, 384]`, for a sequence of `FLOAT[384]`.
+    pub fn sequence_name(&self) -> String {
+        format!("{}[?{}]", self.element, self.shape.iter().map(|length| format!(", {length}")).format(""))
+    }
+
     /// The element's type inside one `List` for each axis.
     pub fn data_type(&self) -> DataType {
         self.shape.iter().fold(self.element.data_type(), |item, _| DataType::new_list(item, true))

@@ -41,7 +41,7 @@ fn function(
     let (mut graph, ty) = (Graph::default(), TensorType::new(element, [2]));
     let input = graph.input(0, ty.clone())?;
     let outputs = vec![Output { name: "y".into(), value: body(&mut graph, input)?, labels: None }];
-    let parameters = vec![Parameter { name: "x".into(), ty, feature_names: None, null_is_nan: false }];
+    let parameters = vec![Parameter::new("x", ty)];
     Ok(Function { name: name.into(), parameters, graph, outputs })
 }
 

@@ -1,0 +1,97 @@
+//! The values that a categorical feature was trained on.
+
+use std::collections::HashMap;
+use std::sync::Arc;
+
+use arrow::array::{ArrayRef, AsArray, Float64Array};
+use arrow::compute::cast;
+use arrow::datatypes::{DataType, Float64Type};
+
+use crate::{BatchFunction, Error, ErrorKind, Result};
+
+/// Turns a value into its position among the categories, as a `DOUBLE`. NULL stays NULL, and NaN stays NaN.
+#[derive(Debug)]
+pub struct Categories {
+    feature: String,
+    positions: Positions,
+    unknown: Unknown,
+}
+
+#[derive(Debug)]
+enum Positions {
+    Strings(HashMap<String, u32>),
+    /// By their bits.
+    Numbers(HashMap<u64, u32>),
+}
+
+/// What becomes of a value that is none of the categories.
+#[derive(Clone, Copy, Debug)]
+pub enum Unknown {
+    Position(f64),
+    Error,
+}
+
+/// Adding zero makes the two zeros one.
+fn bits(number: f64) -> u64 {
+    (number + 0.0).to_bits()
+}
+
+impl Categories {
+    /// Of a name that is repeated, the last position counts.
+    pub fn of_strings(feature: &str, names: impl IntoIterator<Item = String>, unknown: Unknown) -> Arc<Self> {
+        let positions = Positions::Strings(names.into_iter().zip(0..).collect());
+        Arc::new(Self { feature: feature.into(), positions, unknown })
+    }
+
+    pub fn of_numbers(feature: &str, numbers: impl IntoIterator<Item = f64>, unknown: Unknown) -> Arc<Self> {
+        let positions = Positions::Numbers(numbers.into_iter().map(bits).zip(0..).collect());
+        Arc::new(Self { feature: feature.into(), positions, unknown })
+    }
+
+    /// The type of the values.
+    pub fn data_type(&self) -> DataType {
+        match self.positions {
+            Positions::Strings(_) => DataType::Utf8View,
+            Positions::Numbers(_) => DataType::Float64,
+        }
+    }
+
+    fn position(&self, known: Option<&u32>, value: impl std::fmt::Display) -> Result<f64> {
+        match (known, self.unknown) {
+            (Some(&position), _) => Ok(position.into()),
+            (None, Unknown::Position(position)) => Ok(position),
+            (None, Unknown::Error) => {
+                let message = format!("'{value:.80}' is not a category of `{}` that the model knows", self.feature);
+                Err(Error::new(ErrorKind::Data, message))
+            }
+        }
+    }
+}
+
+impl BatchFunction for Categories {
+    fn name(&self) -> &str {
+        "category"
+    }
+
+    fn is_pure(&self) -> bool {
+        true
+    }
+
+    fn call(&self, arguments: &[ArrayRef], _: usize) -> Result<ArrayRef> {
+        let values = cast(&arguments[0], &self.data_type())?;
+        let positions: Result<Float64Array> = match &self.positions {
+            Positions::Strings(known) => {
+                let position = |name| self.position(known.get(name), name);
+                values.as_string_view().iter().map(|name| name.map(position).transpose()).collect()
+            }
+            Positions::Numbers(known) => {
+                let position = |number: f64| match number.is_nan() {
+                    true => Ok(number),
+                    false => self.position(known.get(&bits(number)), format_args!("{number}")),
+                };
+                values.as_primitive::<Float64Type>().iter().map(|number| number.map(position).transpose()).collect()
+            }
+        };
+        Ok(Arc::new(positions?))
+    }
+}
