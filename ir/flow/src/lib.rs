@@ -23,7 +23,7 @@ pub use effects::Effects;
 pub use facts::{Analysis, Facts, Form};
 pub use ir::*;
 pub use ranges::{Exact, Rescale};
-pub use tensors::{can_fail, work};
+pub use tenrel_plan::tensor::{can_fail, work};
 
 /// The techniques that can be turned off, to measure what each buys.
 #[derive(Clone, Copy, Debug)]

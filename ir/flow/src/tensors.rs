@@ -1,39 +1,11 @@
 //! What placing a tensor program needs to know about it.
 
-use tenrel_plan::tensor::{Binary, Element, Graph, Op, Reduction, TensorId, Unary};
+use tenrel_plan::tensor::{Graph, can_fail, work};
 
 use crate::Score;
 
 /// A program of up to this many operations a row is unrolled into registers.
 const UNROLLED_WORK: usize = 96;
-
-/// Whether this operation itself may raise an error.
-pub fn can_fail(graph: &Graph, node: TensorId) -> bool {
-    let gives_integers = graph.element(node) == Element::I64;
-    match graph[node] {
-        Op::Gather { .. } => true,
-        Op::Cast(input) => gives_integers && graph.element(input).is_float(),
-        Op::Binary(op, ..) => gives_integers && !matches!(op, Binary::Min | Binary::Max),
-        Op::Unary(..) | Op::Reduce { reduction: Reduction::Sum | Reduction::Product, .. } => gives_integers,
-        _ => false,
-    }
-}
-
-/// About how many arithmetic operations `roots` take for one row.
-pub fn work(graph: &Graph, roots: &[TensorId]) -> usize {
-    let cost = |node: TensorId| {
-        let per_element = match graph[node] {
-            Op::MatMul(a, _) => graph.shape(a)[graph.ty(a).rank() - 1],
-            Op::Reduce { input, axis, .. } => graph.shape(input)[axis],
-            Op::Unary(Unary::Not | Unary::Negate | Unary::Abs, _) => 1,
-            Op::Unary(..) | Op::Binary(Binary::Power, ..) => 16,
-            Op::Binary(..) | Op::Select(_) | Op::Cast(_) | Op::Gather { .. } | Op::Concat { .. } => 1,
-            _ => 0,
-        };
-        graph.ty(node).size().saturating_mul(per_element)
-    };
-    graph.reachable(roots).into_iter().map(cost).fold(0, usize::saturating_add)
-}
 
 impl Score {
     pub(crate) fn can_fail(&self, graph: &Graph) -> bool {

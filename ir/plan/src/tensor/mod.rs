@@ -7,6 +7,7 @@ mod build;
 mod categories;
 mod composite;
 mod constant;
+mod cost;
 mod derived;
 pub mod forest;
 mod function;
@@ -18,6 +19,7 @@ mod types;
 
 pub use categories::{Categories, Unknown};
 pub use constant::{Constant, Data};
+pub use cost::{can_fail, work};
 pub use function::{Evaluator, Function, Intake, Output, Parameter};
 pub use graph::{Graph, MAX_CONSTANT_ELEMENTS, MAX_NODES, MAX_RANK, MAX_ROW_ELEMENTS};
 pub use lists::{Rows, Sequences, read_lists, read_sequences, write_lists, write_sequences};
