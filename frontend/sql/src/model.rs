@@ -14,7 +14,7 @@ use datafusion::logical_expr::{
     Volatility,
 };
 use itertools::Itertools;
-use tenrel_plan::tensor::{Evaluator, Function, Intake, Parameter, TensorType};
+use tenrel_plan::tensor::{Evaluator, Function, Intake, Op, Parameter, TensorType};
 use tenrel_plan::{Argument, Error, Result};
 
 use crate::errors::{Misuse, raise};
@@ -250,12 +250,17 @@ impl ScalarUDFImpl for Model {
     }
 }
 
-/// Roughly the arithmetic that the models in one operator do for a row: the elements of all their tensors.
+/// Roughly the arithmetic that the models in one operator do for a row: the elements of all their tensors, and
+/// the steps through their trees.
 pub fn work_per_row(operator: &LogicalPlan) -> usize {
     let mut work = 0usize;
     let mut weigh = |expr: &Expr| {
         if let Some((Model { function, .. }, _)) = as_call(expr) {
-            let sizes = function.graph.reachable(&function.values()).into_iter().map(|id| function.graph.ty(id).size());
+            let graph = &function.graph;
+            let sizes = graph.reachable(&function.values()).into_iter().map(|id| match &graph[id] {
+                Op::Forest(forest, _) => forest.work(),
+                _ => graph.ty(id).size(),
+            });
             work = sizes.fold(work, usize::saturating_add);
         }
         Ok(TreeNodeRecursion::Continue)

@@ -1,6 +1,6 @@
 //! What placing a tensor program needs to know about it.
 
-use tenrel_plan::tensor::{Graph, can_fail, work};
+use tenrel_plan::tensor::{Graph, Op, can_fail, work};
 
 use crate::Score;
 
@@ -18,6 +18,7 @@ impl Score {
         !self.can_fail(graph)
             && values.iter().all(|&value| graph.ty(value).rank() == 0)
             && work(graph, &values) <= UNROLLED_WORK
+            && !graph.reachable(&values).into_iter().any(|node| matches!(graph[node], Op::Forest(..)))
     }
 
     /// The elements that a tile holds for each row.

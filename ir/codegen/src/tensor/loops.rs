@@ -68,6 +68,7 @@ impl<'a> Nest<'a> {
         match (task.product, &self.graph[node]) {
             (Some(product), _) => self.product(product, node),
             (_, &Op::Reduce { reduction, input, axis }) => self.reduce(reduction, input, axis, place),
+            (_, Op::Forest(forest, input)) => self.forest(forest, *input, node),
             (_, Op::Concat { inputs, axis }) => self.concat(inputs, *axis, node),
             _ => self.each_element(self.graph.ty(node).size(), |elements, index| {
                 let value = elements.compute(node, index);

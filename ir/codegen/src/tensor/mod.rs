@@ -10,6 +10,7 @@
 //! ```
 
 mod element;
+mod forest;
 mod loops;
 mod math;
 mod product;
@@ -93,6 +94,7 @@ impl Blocks {
         if products().any(|product| product::has_large_weights(graph, &schedule, product)) {
             shape.groups = (LIBRARY_BLOCK_ROWS.min(cx.pipeline.tile_rows) / shape.rows()).max(1);
         }
+        shape.groups = shape.groups.max(forest::groups(cx, graph, &schedule, shape));
         if !cx.flow.options.vectorize || schedule.row_bytes.saturating_mul(shape.rows()) > MOST_SCRATCH_BYTES {
             shape = Shape::ONE_ROW;
         }

@@ -154,6 +154,7 @@ fn must_store(
         match graph[node] {
             Op::Input(_) | Op::Constant(_) | Op::Reduce { .. } | Op::Concat { .. } => stored.extend([node]),
             Op::MatMul(a, b) => stored.extend([a, b].map(|operand| behind_strides(graph, operand))),
+            Op::Forest(_, input) => stored.extend([node, behind_reshapes(graph, input)]),
             Op::Gather { table, .. } => stored.extend([behind_reshapes(graph, table)]),
             Op::Broadcast(input) | Op::Windows { input, .. } => stored.extend([behind_views(graph, input)]),
             _ => {}

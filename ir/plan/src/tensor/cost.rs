@@ -18,6 +18,7 @@ pub fn can_fail(graph: &Graph, node: TensorId) -> bool {
 pub fn work(graph: &Graph, roots: &[TensorId]) -> usize {
     let cost = |node: TensorId| {
         let per_element = match graph[node] {
+            Op::Forest(ref forest, _) => return forest.work(),
             Op::MatMul(a, _) => graph.shape(a)[graph.ty(a).rank() - 1],
             Op::Reduce { input, axis, .. } => graph.shape(input)[axis],
             Op::Unary(Unary::Not | Unary::Negate | Unary::Abs, _) => 1,

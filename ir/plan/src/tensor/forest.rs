@@ -13,6 +13,8 @@ use crate::{Error, ErrorKind, Result};
 pub const MAX_SPLITS: usize = 1 << 26;
 /// The most splits on the way to a leaf.
 pub const MAX_DEPTH: usize = 1 << 12;
+/// The arithmetic operations in SIMD lanes that take as long as one step of one row through a tree.
+const STEP_WORK: usize = 16;
 
 /// Where a branch leads: to a split or a leaf of its tree, by position.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -198,6 +200,12 @@ impl Forest {
             }
         }
         Ok(Self(Arc::new(Trees { trees, features, outputs, derived: Derived::default() })))
+    }
+
+    /// About how many arithmetic operations in SIMD lanes take as long as scoring a row.
+    pub fn work(&self) -> usize {
+        let steps = |tree: &Tree| tree.splits.len().min(STEP_WORK * tree.depth) + STEP_WORK * tree.outputs.len();
+        self.trees.iter().map(steps).sum::<usize>() + self.outputs
     }
 
     /// The trees in another form, which is made once for each `key` and kept as long as the forest.
