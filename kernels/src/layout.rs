@@ -72,6 +72,9 @@ pub struct Layout {
     pub faults: Vec<Error>,
     pub calls: Vec<LibraryCall>,
     pub lists: Vec<ListTile>,
+    pub sequences: Vec<SequenceTile>,
+    /// The rows that a model needs in a morsel to run at its full speed, or 0 without one.
+    pub model_rows: usize,
     /// Each model, and where the rows that it scores are counted.
     pub scored: Vec<(Arc<str>, usize)>,
     pub groups: Option<GroupLayout>,
@@ -192,6 +195,47 @@ pub struct ListTile {
     pub stride: usize,
     /// A byte for each row, set where the tensor is not NULL.
     pub complete: usize,
+}
+
+/// The sequences that a tensor program reads from a tile, and writes to it.
+#[derive(Debug)]
+pub struct SequenceTile {
+    pub model: Arc<str>,
+    /// A byte for each row, set where the results are not NULL.
+    pub complete: usize,
+    pub inputs: Vec<SequenceColumn>,
+    pub outputs: Vec<SequenceColumn>,
+    pub batch: BatchLayout,
+}
+
+#[derive(Debug)]
+pub struct SequenceColumn {
+    pub lists: TileColumn,
+    pub item: TensorType,
+    pub null_is_nan: bool,
+    /// The place of the items of a batch, in its first panel.
+    pub tensor: usize,
+}
+
+/// Some rows of a tile, with their items end to end in panels. In a panel, a tensor is held element by element,
+/// with the items adjacent.
+#[derive(Clone, Copy, Debug)]
+pub struct BatchLayout {
+    pub panel_items: usize,
+    pub panel_bytes: usize,
+    pub most_rows: usize,
+    /// The places of the numbers of rows and items.
+    pub rows: usize,
+    pub items: usize,
+    /// A word for each row, and one more: the first of its items.
+    pub starts: usize,
+    /// A byte for each row and item of the panels in use, set where there is one.
+    pub live_rows: usize,
+    pub live_items: usize,
+    /// A tensor of the position of each item in its row.
+    pub positions: usize,
+    /// The scratch space of attention.
+    pub scores: usize,
 }
 
 /// Rows start as zeros. The first word of each is its hash.

@@ -6,7 +6,7 @@ use std::ops::Deref;
 
 use tenrel_flow::{Facts, Flow, Pipeline};
 use tenrel_kernels::{Header, Kernel, Layout, Pinned};
-use tenrel_loops::{Callee, Code, FunctionId, Module, Operand, Scalar, Value};
+use tenrel_loops::{Callee, Code, Function, FunctionId, Module, Operand, Scalar, Value};
 use tenrel_plan::{ColumnId, Error, ErrorKind};
 
 use crate::Vectors;
@@ -37,11 +37,25 @@ impl<'a> Context<'a> {
 
     /// Adds `fn name(frame, rows) -> status`.
     pub fn function(&self, name: &str, body: impl FnOnce(&Emitter, Value)) -> FunctionId {
+        let function = self.build(name, body);
+        self.module.borrow_mut().functions.push(function)
+    }
+
+    /// Like [`Self::function`], but finds an equal one if there is one. A number is added to the name.
+    pub fn shared_function(&self, name: &str, body: impl FnOnce(&Emitter, Value)) -> FunctionId {
+        let new = self.build(name, body);
+        let functions = &mut self.module.borrow_mut().functions;
+        let is_equal =
+            |known: &Function| (&known.body, &known.values, &known.vars) == (&new.body, &new.values, &new.vars);
+        let known = functions.iter().find(|(_, known)| is_equal(known)).map(|(id, _)| id);
+        known.unwrap_or_else(|| functions.push(Function { name: format!("{name}{}", functions.len()), ..new }))
+    }
+
+    fn build(&self, name: &str, body: impl FnOnce(&Emitter, Value)) -> Function {
         let (code, [frame, rows]) = Code::new(name, [Scalar::Ptr, Scalar::I64]);
         let emitter = Emitter { cx: self, code, frame };
         body(&emitter, rows);
-        let function = emitter.finish(emitter.index(0));
-        self.module.borrow_mut().functions.push(function)
+        emitter.finish(emitter.index(0))
     }
 }
 

@@ -2,12 +2,22 @@
 
 use tenrel_plan::tensor::{Graph, Op, can_fail, work};
 
-use crate::Score;
+use crate::{Score, ScoreInput};
 
 /// A program of up to this many operations a row is unrolled into registers.
 const UNROLLED_WORK: usize = 96;
 
+impl ScoreInput {
+    pub fn is_sequence(&self) -> bool {
+        self.list.is_some_and(|list| list.is_sequence)
+    }
+}
+
 impl Score {
+    pub fn has_sequences(&self) -> bool {
+        self.inputs.iter().any(ScoreInput::is_sequence)
+    }
+
     pub(crate) fn can_fail(&self, graph: &Graph) -> bool {
         self.inputs.iter().any(|input| input.list.is_some())
             || graph.reachable(&self.values()).into_iter().any(|node| can_fail(graph, node))

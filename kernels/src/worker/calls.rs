@@ -18,20 +18,20 @@ use crate::tile::{ColumnBuilder, Frame, Rows, scatter};
 use crate::{Header, Layout, ListTile, TileColumn};
 
 impl Worker {
-    fn status(&mut self, work: impl FnOnce(&mut Self, &Layout) -> Result<()>) -> i64 {
+    pub(super) fn status(&mut self, work: impl FnOnce(&mut Self, &Layout) -> Result<()>) -> i64 {
         let layout = self.layout.clone();
         self.error = contain(|| work(self, &layout)).err();
         if self.error.is_some() { KERNEL_FAILED } else { 0 }
     }
 
-    fn gather(&self, column: &TileColumn, length: usize, rows: impl Rows) -> Result<ArrayRef> {
+    pub(super) fn gather(&self, column: &TileColumn, length: usize, rows: impl Rows) -> Result<ArrayRef> {
         let mut builder = ColumnBuilder::default();
         builder.push(&self.frame, column, length, rows);
         builder.finish(column)
     }
 
     /// The rows whose byte at `place` is set, or all if there is no such place.
-    fn selected(&self, place: Option<usize>, length: usize) -> Vec<usize> {
+    pub(super) fn selected(&self, place: Option<usize>, length: usize) -> Vec<usize> {
         match place {
             Some(place) => self.frame.cells::<u8>(place, length).iter().positions(|&set| set != 0).collect(),
             None => (0..length).collect(),

@@ -2,6 +2,7 @@
 
 mod calls;
 mod finish;
+mod sequences;
 
 use std::mem::{offset_of, take};
 use std::sync::Arc;
@@ -11,6 +12,8 @@ use itertools::Itertools;
 use tenrel_plan::{Control, Error, Reservation, Result};
 
 pub use self::calls::{APPEND, CALL_LIBRARY, INSERT_GROUP, KEEP_STRING, NEW_CHUNK, READ_LISTS, WRITE_LISTS};
+use self::sequences::Dealing;
+pub use self::sequences::NEXT_BATCH;
 use crate::groups::{Arena, GroupTable};
 use crate::input::Held;
 use crate::table::Chunk;
@@ -60,6 +63,7 @@ pub struct Worker {
     output: Vec<ColumnBuilder>,
     output_rows: usize,
     bound: Held,
+    dealing: Option<Dealing>,
     _probed: Vec<Arc<JoinTable>>,
     error: Option<Error>,
 }
@@ -85,6 +89,7 @@ impl Worker {
             control: control.clone(),
             held: Held::default(),
             bound: Held::default(),
+            dealing: None,
             chunks: vec![],
             output: vec![],
             output_rows: 0,

@@ -4,13 +4,19 @@
 //! shares another's.
 
 use std::any::Any;
+use std::ops::RangeInclusive;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+use std::time::Duration;
 
 use arrow::array::RecordBatch;
 use parking_lot::Mutex;
 use tenrel_kernels::Morsel;
 use tenrel_plan::{Batches, Reservation, Result, Source};
+
+/// Morsels that may vary in length are kept between these times. Filters can leave a slow model far fewer rows
+/// than it was sized for.
+const MORSEL_TIME: RangeInclusive<Duration> = Duration::from_millis(20)..=Duration::from_millis(200);
 
 type Owner = Box<dyn Any + Send + Sync>;
 
@@ -52,13 +58,17 @@ pub(super) struct Morsels {
     /// How many morsels the runs make, up to and with each.
     run_ends: Vec<usize>,
     next_of_runs: AtomicUsize,
+    /// The rows of a morsel. Those of runs are always the fewest.
+    length: AtomicUsize,
+    shortest: usize,
     longest: usize,
     _owner: Option<Owner>,
 }
 
 impl Morsels {
-    pub fn new(feed: Feed, longest: usize) -> Self {
-        let none = Self { longest, ..Self::default() };
+    pub fn new(feed: Feed, lengths: RangeInclusive<usize>) -> Self {
+        let (shortest, longest) = lengths.into_inner();
+        let none = Self { length: shortest.into(), shortest, longest, ..Self::default() };
         match feed {
             Feed::Source(source, _) => Self {
                 partitions: (0..source.partitions()).map(|_| Mutex::default()).collect(),
@@ -72,7 +82,7 @@ impl Morsels {
             }
             Feed::Rows(runs, owner) => {
                 let run_ends = runs.iter().scan(0, |end, run| {
-                    *end += run.len().div_ceil(longest);
+                    *end += run.len().div_ceil(shortest);
                     Some(*end)
                 });
                 Self { run_ends: run_ends.collect(), runs, _owner: Some(owner), ..none }
@@ -84,8 +94,10 @@ impl Morsels {
         if !self.runs.is_empty() {
             let number = self.next_of_runs.fetch_add(1, Relaxed);
             let run = self.run_ends.partition_point(|&end| end <= number);
-            let rows =
-                self.runs.get(run).and_then(|rows| rows.chunks(self.longest).nth_back(self.run_ends[run] - 1 - number));
+            let rows = self
+                .runs
+                .get(run)
+                .and_then(|rows| rows.chunks(self.shortest).nth_back(self.run_ends[run] - 1 - number));
             return Ok(rows.map(|rows| ((0, number), Morsel::Rows(rows))));
         }
         let in_turn = || (0..self.partitions.len()).map(|step| (member + step) % self.partitions.len());
@@ -99,6 +111,16 @@ impl Morsels {
         Ok(None)
     }
 
+    /// Learns from the time that a morsel of `rows` took.
+    pub fn adapt(&self, rows: usize, time: Duration) {
+        let length = match time {
+            _ if time > *MORSEL_TIME.end() => self.shortest,
+            _ if time < *MORSEL_TIME.start() && rows == self.length.load(Relaxed) => self.longest.min(2 * rows),
+            _ => return,
+        };
+        self.length.store(length, Relaxed);
+    }
+
     fn read(&self, number: usize, partition: &mut Partition) -> Result<Option<RecordBatch>> {
         while partition.rest.is_none() && !partition.ended {
             if let (None, Some(source)) = (&partition.batches, &self.source) {
@@ -110,9 +132,10 @@ impl Morsels {
             }
         }
         Ok(partition.rest.take().map(|batch| {
-            let Some(left @ 1..) = batch.num_rows().checked_sub(self.longest) else { return batch };
-            partition.rest = Some(batch.slice(self.longest, left));
-            batch.slice(0, self.longest)
+            let length = self.length.load(Relaxed);
+            let Some(left @ 1..) = batch.num_rows().checked_sub(length) else { return batch };
+            partition.rest = Some(batch.slice(length, left));
+            batch.slice(0, length)
         }))
     }
 }

@@ -1,5 +1,6 @@
 //! What a row of a pipeline costs, and what follows from that: the length of a morsel, and the tier to start in.
 
+use std::ops::RangeInclusive;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -18,8 +19,6 @@ const ROW_WORK: usize = 128;
 const BATCH_ROWS: usize = 1 << 14;
 /// A short input is still cut into a few morsels for each thread, if they have this many rows.
 const FEWEST_SHARED_ROWS: usize = 1 << 12;
-/// A model is not given fewer rows than the largest block that it may take.
-const FEWEST_SCORED_ROWS: usize = 192;
 /// About what the quick tier loses on a thousand operations.
 const QUICK_LOSS: Duration = Duration::from_nanos(150);
 
@@ -46,18 +45,21 @@ impl Pace {
         Self {
             fan_out,
             row_work: scores.fold(ROW_WORK, usize::saturating_add).saturating_mul(fan_out),
-            fewest_rows: (pipeline.tile_rows.min(FEWEST_SCORED_ROWS) / fan_out).max(1),
+            fewest_rows: (pipeline.tile_rows.min(layout.model_rows) / fan_out).max(1),
             makes_batches: pipeline.sink().is_some_and(|state| matches!(flow.states[state], State::Buffer(_))),
             threads: shared.team.size(),
             allows_quick: shared.query.options.enables(QUICK_TIER),
         }
     }
 
-    pub fn morsel_rows(&self, input_rows: Option<usize>) -> usize {
+    /// The rows of the first morsel, and the most that one may grow to where rows cost less than their models.
+    pub fn morsel_rows(&self, input_rows: Option<usize>) -> RangeInclusive<usize> {
         let most = if self.makes_batches { BATCH_ROWS / self.fan_out } else { 1 << MORSEL_BITS };
         let share = input_rows.map_or(most, |rows| (rows / (4 * self.threads)).max(FEWEST_SHARED_ROWS));
-        let rows = most.min(share).min(MORSEL_WORK / self.row_work).max(self.fewest_rows);
-        if rows < MAX_LANES { rows } else { rows - rows % MAX_LANES }
+        let fewest = self.fewest_rows.min(input_rows.map_or(usize::MAX, |rows| rows.div_ceil(self.threads).max(1)));
+        let whole_vectors = |rows: usize| if rows < MAX_LANES { rows } else { rows - rows % MAX_LANES };
+        let longest = most.min(share).max(fewest);
+        whole_vectors(longest.min(MORSEL_WORK / self.row_work).max(fewest))..=whole_vectors(longest)
     }
 
     pub fn tier(&self, input_rows: usize, compile_time: Duration) -> Tier {

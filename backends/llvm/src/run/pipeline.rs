@@ -48,8 +48,8 @@ impl Run {
         let pace = Pace::new(&shared, number, &probed);
         let tier = pace.tier(feeds.iter().filter_map(|(_, feed)| feed.estimated_rows()).sum(), code.cost());
         let morsels = |(leg, feed): (usize, Feed)| {
-            let longest = pace.morsel_rows(feed.estimated_rows());
-            (leg, Morsels::new(feed, longest))
+            let lengths = pace.morsel_rows(feed.estimated_rows());
+            (leg, Morsels::new(feed, lengths))
         };
         let legs = feeds.into_iter().rev().map(morsels).collect();
         let workers = (0..shared.team.size()).map(|_| Mutex::default()).collect();
@@ -119,9 +119,11 @@ impl Run {
                 let next =
                     if first.is_none() && left.fetch_sub(1, Relaxed) > 0 { morsels.next(member)? } else { first };
                 let Some((place, morsel)) = next else { return Ok(()) };
+                let start = Instant::now();
                 if let Some(batch) = self.process(member, *leg, &morsel, reduce)? {
                     outputs.lock().push((place, batch));
                 }
+                morsels.adapt(morsel.rows(), start.elapsed());
             };
             self.shared.team.run(count, |member| take_part(member).inspect_err(|_| left.store(0, Relaxed)))?;
             return Ok(Some(

@@ -16,7 +16,7 @@ use crate::programs::{random_function, value};
 use crate::support::{compiled, function, options};
 
 /// Starts inside a longer array, at no multiple of anything.
-fn random_argument(rng: &mut Rng, ty: &TensorType, rows: usize, as_list: bool) -> Argument<ArrayRef> {
+pub fn random_argument(rng: &mut Rng, ty: &TensorType, rows: usize, as_list: bool) -> Argument<ArrayRef> {
     let (offset, null_share) = (rng.usize(..11), if rng.bool() { 0.0 } else { 0.2 / ty.size() as f64 });
     if as_list {
         let data = Data::from_f64(ty.element, (0..(offset + rows) * ty.size()).map(|_| value(rng, ty.element)));
@@ -32,7 +32,7 @@ fn random_argument(rng: &mut Rng, ty: &TensorType, rows: usize, as_list: bool) -
 }
 
 /// The elements of each row, or nothing for a NULL.
-fn flatten(array: &ArrayRef) -> Vec<Option<Vec<f64>>> {
+pub fn flatten(array: &ArrayRef) -> Vec<Option<Vec<f64>>> {
     match array.as_list_opt::<i32>() {
         Some(lists) => {
             lists.iter().map(|list| list.map(|list| flatten(&list).into_iter().flatten().flatten().collect())).collect()
@@ -46,7 +46,7 @@ fn flatten(array: &ArrayRef) -> Vec<Option<Vec<f64>>> {
     }
 }
 
-fn assert_agrees(
+pub fn assert_agrees(
     function: &Function,
     arguments: &[Argument<ArrayRef>],
     rows: usize,
@@ -109,17 +109,17 @@ fn large_products() -> Result<()> {
     for (element, shape, outputs, transposed, disabled) in [
         (Element::F32, &[1030][..], 1027, false, &[][..]),
         (Element::F64, &[2, 730], 750, true, &[]),
+        (Element::F32, &[3], 30_001, true, &["quick_tier"]),
+        (Element::F32, &[40_003], 2, false, &[]),
         (Element::F32, &[20, 30], 21, true, &["vectorize"]),
     ] {
         let input = TensorType::new(element, shape);
-        let arguments = [random_argument(&mut rng, &input, 5, true)];
-        assert!(assert_agrees(
-            &layer(&mut rng, input, outputs, transposed)?,
-            &arguments,
-            5,
-            &options(256, disabled),
-            "a layer"
-        ));
+        let (rows, function) =
+            (if shape == [1030] { 230 } else { 5 }, layer(&mut rng, input.clone(), outputs, transposed)?);
+        let arguments = [random_argument(&mut rng, &input, rows, true)];
+        for bits in [128, 256, 512] {
+            assert!(assert_agrees(&function, &arguments, rows, &options(bits, disabled), "a layer"));
+        }
     }
     Ok(())
 }

@@ -41,6 +41,12 @@ impl<'a> Nest<'a> {
         Elements::new(self.e, self.places, row, self.shape.lanes, self.complete)
     }
 
+    /// The first row of each vector of a group.
+    pub fn vectors_of(&self, group: Value) -> Vec<Value> {
+        let (e, Shape { lanes, vectors, .. }) = (self.e, self.shape);
+        (0..vectors).map(|vector| e.mul(e.add(e.mul(group, vectors), vector), lanes)).collect()
+    }
+
     /// Calls `body` with the first row of each vector.
     fn each_vector(&self, body: impl FnOnce(Value)) {
         self.e.times(self.shape.vectors * self.shape.groups, |vector| body(self.e.mul(vector, self.shape.lanes)));

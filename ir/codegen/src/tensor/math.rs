@@ -78,6 +78,14 @@ impl Emitter<'_> {
         self.mul(self.mul(self.add(q, 1.0), self.power_of_two(half, x)), self.power_of_two(self.sub(n, half), x))
     }
 
+    /// `exp(x)` where `x` is at most 0. It flushes to zero what is too small to be a normal number, since those are slow.
+    pub fn exp_of_negative(&self, x: Value) -> Value {
+        let (n, q) = self.exp_parts(x);
+        let power = self.power_of_two(n, x);
+        let vanishes = self.lt(x, LN_2 * f64::from(2 - self.format(x).bias));
+        self.select(vanishes, self.like(x, 0.0), self.mul_add(q, power, power))
+    }
+
     pub fn sigmoid(&self, x: Value) -> Value {
         self.div(self.like(x, 1.0), self.add(self.exp(self.unary(Unary::Negate, x)), 1.0))
     }

@@ -9,24 +9,30 @@
 //!     for each tensor that must be stored: its loops, with all that it alone uses fused in
 //! ```
 
+mod attention;
+mod batches;
 mod element;
 mod forest;
+mod io;
 mod loops;
 mod math;
+mod packed;
 mod product;
 mod schedule;
 
 use std::collections::HashMap;
 
+use itertools::Itertools;
 use tenrel_flow::{Score, ScoreInput};
-use tenrel_kernels::{Kernel, ListTile, Pinned, worker};
+use tenrel_kernels::Pinned;
 use tenrel_loops::{Scalar, Value};
-use tenrel_plan::ColumnId;
-use tenrel_plan::tensor::{Element, Graph, Op, TensorId, TensorType};
+use tenrel_plan::tensor::{Element, Graph, Level, Op, TensorId};
 
+use self::batches::Batches;
 use self::element::{Elements, Place};
+use self::io::TileIo;
 use self::loops::{Nest, Shape};
-use self::schedule::Schedule;
+use self::schedule::{Schedule, Task};
 use crate::datum::Datum;
 use crate::emitter::{Context, Emitter};
 use crate::input::Inputs;
@@ -35,8 +41,8 @@ use crate::tile::Tile;
 
 /// A program that needs more than this for a block takes one row at a time.
 const MOST_SCRATCH_BYTES: usize = 64 << 20;
-/// The library packs the weights anew for each block, so it gets blocks of about this many rows.
-const LIBRARY_BLOCK_ROWS: usize = 192;
+/// Texts of a few lines each fill a batch with about this many.
+const FEWEST_SEQUENCES: usize = 16;
 
 pub(crate) fn scalar_of(element: Element) -> Scalar {
     match element {
@@ -80,6 +86,8 @@ pub(crate) fn score_unrolled(row: &mut Row, score: &Score) {
 pub(crate) struct Blocks {
     schedule: Schedule,
     shape: Shape,
+    /// See [`batches`].
+    in_batches: bool,
 }
 
 impl Blocks {
@@ -91,14 +99,13 @@ impl Blocks {
         // With four columns, these leave a product just enough registers for its operands.
         let vectors = if cx.vectors.registers < 32 { 3 } else { 4 };
         let mut shape = Shape { lanes: cx.vectors.bits / lane_bits, vectors, groups: 1 };
-        if products().any(|product| product::has_large_weights(graph, &schedule, product)) {
-            shape.groups = (LIBRARY_BLOCK_ROWS.min(cx.pipeline.tile_rows) / shape.rows()).max(1);
-        }
         shape.groups = shape.groups.max(forest::groups(cx, graph, &schedule, shape));
         if !cx.flow.options.vectorize || schedule.row_bytes.saturating_mul(shape.rows()) > MOST_SCRATCH_BYTES {
             shape = Shape::ONE_ROW;
         }
-        Self { schedule, shape }
+        let in_batches =
+            score.has_sequences() || products().any(|product| product::has_large_weights(graph, &schedule, product));
+        Self { schedule, shape, in_batches }
     }
 
     pub fn rows(&self) -> usize {
@@ -106,17 +113,43 @@ impl Blocks {
     }
 
     pub fn score(&self, e: &Emitter, score: &Score, tile: &Tile, inputs: &Inputs, rows: Value) {
-        let graph = &e.cx.flow.plan.tensors;
-        let io = TileIo { e, score, tile, rows };
         count_scored(e, &score.model, rows);
-        e.times(self.rows(), |spare| e.store(e.item(e.at(io.complete()), e.add(rows, spare), 1), e.bool(false)));
+        let complete = e.at(tile.slots[&score.complete].value);
+        e.times(self.rows(), |spare| e.store(e.item(complete, e.add(rows, spare), 1), e.bool(false)));
+        let io = TileIo::open(e, score, tile, rows);
+        let shared = self.compute_shared(&io);
+        if self.in_batches {
+            Batches::new(&io, self, &shared).run(&io);
+        } else {
+            self.each_block(&io, inputs, shared);
+        }
+        io.close();
 
-        let input_places: HashMap<_, _> = score.inputs.iter().map(|input| (input.number, io.read(input))).collect();
-        let output_places: Vec<_> =
-            score.outputs.iter().map(|&(value, column)| io.output_place(graph.ty(value), column)).collect();
-        let mut places = self.fixed_places(e, score);
-        let (once, each_block): (Vec<_>, Vec<_>) =
-            self.schedule.tasks.iter().partition(|task| self.schedule.is_shared(task.node));
+        let wanted = match self.in_batches {
+            _ if score.has_sequences() => FEWEST_SEQUENCES,
+            true => self.batch_rows(),
+            false => self.rows(),
+        };
+        let model_rows = &mut e.cx.layout.borrow_mut().model_rows;
+        *model_rows = wanted.max(*model_rows);
+    }
+
+    /// Returns the places of the tensors that are the same for all rows.
+    fn compute_shared(&self, io: &TileIo) -> HashMap<TensorId, Place> {
+        let (e, graph) = (io.e, io.graph());
+        let mut places = HashMap::new();
+        for node in graph.reachable(&io.score.values()) {
+            if let Op::Constant(constant) = &graph[node] {
+                let address = e.pin(Pinned::new(constant.data().clone(), |data| data.bytes()));
+                places.insert(node, Place { address, stride: scalar_of(graph.element(node)).bytes(), shared: true });
+            }
+        }
+        let once = self.schedule.tasks_of(Level::Shared).collect_vec();
+        for &Task { node, .. } in once.iter().copied() {
+            let stride = scalar_of(graph.element(node)).bytes();
+            let address = e.at(e.cx.reserve(graph.ty(node).size() * stride));
+            places.insert(node, Place { address, stride, shared: true });
+        }
         if !once.is_empty() {
             let done = e.at(e.cx.reserve(1));
             e.if_rarely(e.not(e.load(Scalar::Bool, done)), || {
@@ -126,109 +159,31 @@ impl Blocks {
                 e.store(done, e.bool(true));
             });
         }
-        e.for_step(0, rows, self.rows(), |start, this_loop| {
-            let in_tile = |place: usize, ty: &TensorType| {
-                let bytes = scalar_of(ty.element).bytes();
-                Place { address: e.item(e.at(place), start, bytes), stride: tile.capacity * bytes, shared: false }
-            };
-            for (node, input) in input_nodes(graph, score) {
-                places.insert(node, in_tile(input_places[&input.number], &input.ty));
-            }
-            let complete = e.item(e.at(io.complete()), start, 1);
-            let nest = Nest {
-                e,
-                graph,
-                schedule: &self.schedule,
-                places: &places,
-                shape: self.shape,
-                complete: Some(complete),
-            };
+        places
+    }
+
+    fn each_block(&self, io: &TileIo, inputs: &Inputs, mut places: HashMap<TensorId, Place>) {
+        let (e, graph, Self { schedule, shape, .. }) = (io.e, io.graph(), self);
+        let scratch = e.cx.reserve(schedule.row_bytes * self.rows());
+        for task in schedule.tasks_of(Level::Row) {
+            let stride = self.rows() * scalar_of(graph.element(task.node)).bytes();
+            places
+                .insert(task.node, Place { address: e.at(scratch + task.offset * self.rows()), stride, shared: false });
+        }
+        e.for_step(0, io.rows, self.rows(), |start, this_loop| {
+            places.extend(io.inputs_from(start));
+            let complete = Some(e.item(e.at(io.complete()), start, 1));
+            let nest = Nest { e, graph, schedule, places: &places, shape: *shape, complete };
             e.if_rarely(e.not(nest.has_complete_row()), || e.continue_loop(this_loop));
-            if let Some(cursor) = tile.cursor.filter(|_| self.rows() > 1) {
+            if let Some(cursor) = io.tile.cursor.filter(|_| self.rows() > 1) {
                 // Memory is idle while the model runs, so the rows of the next tile are fetched meanwhile. Some
                 // will be filtered out, hence a third more than this block has.
                 let ahead = self.rows() + self.rows() / 3;
                 let position = e.add(e.load(Scalar::I64, e.at(cursor)), e.mul(e.udiv(start, self.rows()), ahead));
                 inputs.prefetch(e, position, ahead);
             }
-            each_block.iter().for_each(|task| nest.run(task));
-            for (&(value, _), &place) in score.outputs.iter().zip(&output_places) {
-                nest.copy(value, in_tile(place, graph.ty(value)));
-            }
+            schedule.tasks_of(Level::Row).for_each(|task| nest.run(task));
+            io.write_block(&nest, start);
         });
-        for (&(value, column), place) in score.outputs.iter().zip(output_places) {
-            if graph.ty(value).rank() > 0 {
-                io.convert_lists(worker::WRITE_LISTS, column, graph.ty(value), false, place);
-            }
-        }
-    }
-
-    /// The places of constants and of scratch tensors.
-    fn fixed_places(&self, e: &Emitter, score: &Score) -> HashMap<TensorId, Place> {
-        let graph = &e.cx.flow.plan.tensors;
-        let bytes = |node| scalar_of(graph.element(node)).bytes();
-        let mut places = HashMap::new();
-        for node in graph.reachable(&score.values()) {
-            if let Op::Constant(constant) = &graph[node] {
-                let address = e.pin(Pinned::new(constant.data().clone(), |data| data.bytes()));
-                places.insert(node, Place { address, stride: bytes(node), shared: true });
-            }
-        }
-        let scratch = e.cx.reserve(self.schedule.row_bytes * self.rows());
-        for task in &self.schedule.tasks {
-            let (node, shared) = (task.node, self.schedule.is_shared(task.node));
-            let (place, rows) = match shared {
-                true => (e.cx.reserve(graph.ty(node).size() * bytes(node)), 1),
-                false => (scratch + task.offset * self.rows(), self.rows()),
-            };
-            places.insert(node, Place { address: e.at(place), stride: rows * bytes(node), shared });
-        }
-        places
-    }
-}
-
-/// Where a program's inputs and outputs are in its tile. Lists pass through kernels on their way in and out.
-struct TileIo<'a> {
-    e: &'a Emitter<'a>,
-    score: &'a Score,
-    tile: &'a Tile,
-    rows: Value,
-}
-
-impl TileIo<'_> {
-    fn complete(&self) -> usize {
-        self.tile.slots[&self.score.complete].value
-    }
-
-    fn reserve(&self, ty: &TensorType) -> usize {
-        self.e.cx.reserve(ty.size() * self.tile.capacity * scalar_of(ty.element).bytes())
-    }
-
-    fn read(&self, input: &ScoreInput) -> usize {
-        let Some(list) = input.list else { return self.tile.slots[&input.columns[0]].value };
-        let place = self.reserve(&input.ty);
-        self.convert_lists(worker::READ_LISTS, input.columns[0], &input.ty, list.null_is_nan, place);
-        place
-    }
-
-    fn output_place(&self, ty: &TensorType, column: ColumnId) -> usize {
-        if ty.rank() == 0 { self.tile.slots[&column].value } else { self.reserve(ty) }
-    }
-
-    fn convert_lists(&self, kernel: Kernel, column: ColumnId, ty: &TensorType, null_is_nan: bool, elements: usize) {
-        let Self { e, score, tile, rows } = *self;
-        let (model, lists) = (score.model.clone(), tile.column(e.cx, column));
-        let site = ListTile {
-            model,
-            lists,
-            ty: ty.clone(),
-            null_is_nan,
-            elements,
-            stride: tile.capacity,
-            complete: self.complete(),
-        };
-        let number = e.cx.layout.borrow().lists.len();
-        e.cx.layout.borrow_mut().lists.push(site);
-        e.check(e.kernel(kernel, &[e.worker(), e.index(number), rows]));
     }
 }

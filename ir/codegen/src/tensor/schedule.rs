@@ -3,7 +3,7 @@
 use std::collections::{BTreeSet, HashMap, HashSet};
 
 use tenrel_flow::can_fail;
-use tenrel_plan::tensor::{Binary, Graph, Op, TensorId, Unary};
+use tenrel_plan::tensor::{Binary, Graph, Level, Op, TensorId, Unary};
 
 use super::scalar_of;
 
@@ -15,7 +15,9 @@ pub(super) struct Task {
     pub node: TensorId,
     /// The product whose accumulators `node` is computed from, element by element. It may be `node` itself.
     pub product: Option<Fused>,
-    /// In the scratch space, for a block of one row.
+    /// The stored tensors that it is computed from.
+    pub reads: Vec<TensorId>,
+    /// In the scratch space of its level, for a block of one row or item.
     pub offset: usize,
 }
 
@@ -30,7 +32,9 @@ pub(super) struct Schedule {
     pub tasks: Vec<Task>,
     /// The scratch space that one row needs.
     pub row_bytes: usize,
-    per_row: HashSet<TensorId>,
+    /// And that one item of a sequence needs.
+    pub item_bytes: usize,
+    levels: HashMap<TensorId, Level>,
 }
 
 /// The tensor whose memory holds `node`, since a reshape moves nothing.
@@ -69,19 +73,17 @@ fn is_cheap(graph: &Graph, node: TensorId) -> bool {
 impl Schedule {
     pub fn new(graph: &Graph, outputs: &[TensorId]) -> Self {
         let nodes = graph.reachable(outputs);
-        let (mut users, mut per_row) = (HashMap::<_, Vec<_>>::new(), HashSet::new());
+        let (mut users, mut levels) = (HashMap::<_, Vec<_>>::new(), HashMap::new());
+        let has_items = nodes.iter().any(|&node| graph.level(node) == Level::Item);
         for &node in &nodes {
             let operands = graph[node].operands();
             // What can fail is computed for rows even if it is constant, so that it fails only when there are any.
-            if matches!(graph[node], Op::Input(_))
-                || can_fail(graph, node)
-                || operands.iter().any(|o| per_row.contains(o))
-            {
-                per_row.insert(node);
-            }
+            // Items cannot read rows, so a program with sequences computes it once, like any other constant.
+            let waits = can_fail(graph, node) || operands.iter().any(|operand| levels[operand] == Level::Row);
+            levels.insert(node, if waits && !has_items { Level::Row } else { graph.level(node) });
             operands.into_iter().for_each(|operand| users.entry(operand).or_default().push(node));
         }
-        let mut schedule = Self { tasks: vec![], row_bytes: 0, per_row };
+        let mut schedule = Self { tasks: vec![], row_bytes: 0, item_bytes: 0, levels };
         let mut stored = must_store(graph, &nodes, outputs, &users);
         let mut products = HashMap::new();
         for &product in nodes.iter().filter(|&&node| matches!(graph[node], Op::MatMul(..))) {
@@ -96,36 +98,43 @@ impl Schedule {
                 root = user;
             }
             root = behind_reshapes(graph, root);
-            let fuses = !products.contains_key(&root) && schedule.is_shared(root) == schedule.is_shared(product);
+            let fuses = !products.contains_key(&root) && schedule.level(root) == schedule.level(product);
             let (root, bias) = if fuses { (root, bias) } else { (product, None) };
             stored.insert(root);
             products.insert(root, Fused { product, bias });
         }
-        let computed = stored.iter().filter(|&&node| !matches!(graph[node], Op::Input(_) | Op::Constant(_)));
-        schedule.tasks =
-            computed.map(|&node| Task { node, product: products.get(&node).copied(), offset: 0 }).collect();
-        schedule.share_scratch(graph, &stored, outputs);
+        let is_given = |node: TensorId| matches!(graph[node], Op::Input(_) | Op::Constant(_) | Op::Position(_));
+        let task = |&node: &TensorId| {
+            let reads = stored_behind(graph, &stored, graph[node].operands());
+            Task { node, product: products.get(&node).copied(), reads, offset: 0 }
+        };
+        schedule.tasks = stored.iter().filter(|&&node| !is_given(node)).map(task).collect();
+        let results = stored_behind(graph, &stored, outputs.to_vec());
+        schedule.row_bytes = schedule.share_scratch(graph, &results, Level::Row);
+        schedule.item_bytes = schedule.share_scratch(graph, &results, Level::Item);
         schedule
     }
 
     /// Whether a tensor is the same for every row.
     pub fn is_shared(&self, node: TensorId) -> bool {
-        !self.per_row.contains(&node)
+        self.level(node) == Level::Shared
     }
 
-    /// Gives each task the lowest place that no tensor still in use takes.
-    fn share_scratch(&mut self, graph: &Graph, stored: &BTreeSet<TensorId>, outputs: &[TensorId]) {
-        let mut last_use = HashMap::new();
-        let readers = self.tasks.iter().map(|task| graph[task.node].operands()).chain([outputs.to_vec()]);
-        for (time, mut pending) in readers.enumerate() {
-            while let Some(node) = pending.pop() {
-                if last_use.insert(node, time) != Some(time) && !stored.contains(&node) {
-                    pending.extend(graph[node].operands());
-                }
-            }
-        }
-        let mut taken: Vec<(std::ops::Range<usize>, usize)> = vec![];
-        for (time, task) in self.tasks.iter_mut().enumerate().filter(|(_, task)| self.per_row.contains(&task.node)) {
+    pub fn level(&self, node: TensorId) -> Level {
+        self.levels[&node]
+    }
+
+    pub fn tasks_of(&self, level: Level) -> impl Iterator<Item = &Task> {
+        self.tasks.iter().filter(move |task| self.level(task.node) == level)
+    }
+
+    /// Gives each task of a level the lowest place that no tensor still in use takes. Returns the bytes for them all.
+    fn share_scratch(&mut self, graph: &Graph, results: &[TensorId], level: Level) -> usize {
+        let readers = self.tasks.iter().map(|task| &task.reads[..]).chain([results]).enumerate();
+        let last_use: HashMap<_, _> =
+            readers.flat_map(|(time, reads)| reads.iter().map(move |&node| (node, time))).collect();
+        let (mut taken, mut end) = (Vec::<(std::ops::Range<usize>, usize)>::new(), 0);
+        for (time, task) in self.tasks.iter_mut().enumerate().filter(|(_, task)| self.levels[&task.node] == level) {
             taken.retain(|&(_, until)| until >= time);
             let bytes = (graph.ty(task.node).size() * scalar_of(graph.element(task.node)).bytes()).next_multiple_of(8);
             for (range, _) in &taken {
@@ -135,10 +144,27 @@ impl Schedule {
                 task.offset = range.end;
             }
             let position = taken.partition_point(|(range, _)| range.start < task.offset);
-            taken.insert(position, (task.offset..task.offset + bytes, last_use[&task.node]));
-            self.row_bytes = self.row_bytes.max(task.offset + bytes);
+            taken.insert(
+                position,
+                (task.offset..task.offset + bytes, last_use.get(&task.node).copied().unwrap_or(time)),
+            );
+            end = end.max(task.offset + bytes);
+        }
+        end
+    }
+}
+
+/// The stored tensors that `pending` are, or are fused from.
+fn stored_behind(graph: &Graph, stored: &BTreeSet<TensorId>, mut pending: Vec<TensorId>) -> Vec<TensorId> {
+    let (mut seen, mut found) = (HashSet::new(), vec![]);
+    while let Some(node) = pending.pop() {
+        match (seen.insert(node), stored.contains(&node)) {
+            (true, true) => found.push(node),
+            (true, false) => pending.extend(graph[node].operands()),
+            (false, _) => {}
         }
     }
+    found
 }
 
 /// The tensors, products aside, that cannot be fused or would otherwise be computed more than once.
@@ -155,6 +181,10 @@ fn must_store(
             Op::Input(_) | Op::Constant(_) | Op::Reduce { .. } | Op::Concat { .. } => stored.extend([node]),
             Op::MatMul(a, b) => stored.extend([a, b].map(|operand| behind_strides(graph, operand))),
             Op::Forest(_, input) => stored.extend([node, behind_reshapes(graph, input)]),
+            Op::Position(_) | Op::Attention { .. } | Op::Pool(..) => {
+                stored
+                    .extend(graph[node].operands().into_iter().chain([node]).map(|held| behind_reshapes(graph, held)));
+            }
             Op::Gather { table, .. } => stored.extend([behind_reshapes(graph, table)]),
             Op::Broadcast(input) | Op::Windows { input, .. } => stored.extend([behind_views(graph, input)]),
             _ => {}

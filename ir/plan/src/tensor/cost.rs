@@ -2,6 +2,9 @@
 
 use super::*;
 
+/// What a sequence is taken to have.
+const TYPICAL_ITEMS: usize = 48;
+
 /// Whether this operation itself may raise an error.
 pub fn can_fail(graph: &Graph, node: TensorId) -> bool {
     let gives_integers = graph.element(node) == Element::I64;
@@ -20,13 +23,15 @@ pub fn work(graph: &Graph, roots: &[TensorId]) -> usize {
         let per_element = match graph[node] {
             Op::Forest(ref forest, _) => return forest.work(),
             Op::MatMul(a, _) => graph.shape(a)[graph.ty(a).rank() - 1],
+            Op::Attention { .. } | Op::Pool(..) => 2 * TYPICAL_ITEMS,
             Op::Reduce { input, axis, .. } => graph.shape(input)[axis],
             Op::Unary(Unary::Not | Unary::Negate | Unary::Abs, _) => 1,
             Op::Unary(..) | Op::Binary(Binary::Power, ..) => 16,
             Op::Binary(..) | Op::Select(_) | Op::Cast(_) | Op::Gather { .. } | Op::Concat { .. } => 1,
             _ => 0,
         };
-        graph.ty(node).size().saturating_mul(per_element)
+        let repeats = if graph.level(node) == Level::Item { TYPICAL_ITEMS } else { 1 };
+        graph.ty(node).size().saturating_mul(per_element).saturating_mul(repeats)
     };
     graph.reachable(roots).into_iter().map(cost).fold(0, usize::saturating_add)
 }
