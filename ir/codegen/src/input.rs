@@ -134,10 +134,14 @@ impl Inputs {
 
     /// Asks for the cache lines of `rows` rows from `position` on, in each column of numbers.
     pub fn prefetch(&self, e: &Emitter, position: Value, rows: usize) {
+        const UNROLLED_LINES: usize = 16;
         for reader in self.0.values() {
             if let Reader::Arrow { view, access: Access::Fixed(bytes), .. } = *reader {
                 let start = e.item(e.load(Scalar::Ptr, e.at(view + offset_of!(ColumnView, values))), position, bytes);
-                (0..rows * bytes).step_by(64).for_each(|line| e.prefetch(e.offset(start, line)));
+                match (rows * bytes).div_ceil(64) {
+                    lines @ ..=UNROLLED_LINES => (0..lines).for_each(|line| e.prefetch(e.offset(start, line * 64))),
+                    lines => e.times(lines, |line| e.prefetch(e.item(start, line, 64))),
+                }
             }
         }
     }

@@ -1,94 +1,139 @@
 //! Ensembles of decision trees. The nodes are data, so the size of the code does not depend on the model.
+//!
+//! Rows go through a forest in strips of up to 1,024. A *mask* has a bit for each row of a strip, so one vector
+//! operation on masks takes hundreds of rows through a split, whatever the shape of the tree.
+//!
+//! ```text
+//! for each batch of trees:
+//!     a mask for each distinct test in the crowns of the batch            conditions.rs, masks.rs
+//!     for each pass, of one tree or of several with the same outputs:
+//!         for each tree:
+//!             the exit of its crown (its top 255 splits), for each row    crown.rs
+//!             if there are splits below the crown, walk on from there     walk.rs
+//!         add the leaves to the sums                                      sums.rs
+//! ```
 
-use itertools::Itertools;
+mod conditions;
+mod crown;
+mod data;
+mod masks;
+mod sums;
+mod tables;
+mod walk;
+
 use tenrel_kernels::Pinned;
 use tenrel_loops::{Scalar, Value};
-use tenrel_plan::tensor::forest::{Child, Forest, Test};
+use tenrel_plan::tensor::forest::Forest;
 use tenrel_plan::tensor::{Graph, Op, TensorId};
 
+use self::tables::Tables;
+use super::element::Place;
 use super::loops::{Nest, Shape};
-use super::scalar_of;
 use super::schedule::{Schedule, behind_reshapes};
-use crate::emitter::Context;
+use super::{MOST_SCRATCH_BYTES, scalar_of};
+use crate::emitter::{Context, Emitter};
 
-const BLOCK_ROWS: usize = 192;
+const STRIP_ROWS: usize = 1024;
+/// A shorter strip has no masks, and walks its trees from their roots.
+const FEWEST_MASKED_ROWS: usize = 128;
 
 /// How many groups of `shape` the forests of a program want in a block.
 pub(super) fn groups(cx: &Context, graph: &Graph, schedule: &Schedule, shape: Shape) -> usize {
-    let has_forest = schedule.tasks.iter().any(|task| matches!(graph[task.node], Op::Forest(..)));
-    if has_forest { (BLOCK_ROWS.min(cx.pipeline.tile_rows) / (shape.lanes * shape.vectors)).max(1) } else { 1 }
+    let mut per_row = schedule.tasks.iter().filter(|task| !schedule.is_shared(task.node));
+    if !per_row.any(|task| matches!(graph[task.node], Op::Forest(..))) {
+        return 1;
+    }
+    let affordable = (MOST_SCRATCH_BYTES / 2 / schedule.row_bytes).max(1);
+    let rows = cx.pipeline.tile_rows.next_power_of_two().min(1 << affordable.ilog2()).min(STRIP_ROWS);
+    rows.div_ceil(shape.lanes * shape.vectors)
 }
 
-/// The number of trees, four words for each, and then their nodes, sets and leaves.
-fn tables(forest: &Forest) -> Vec<u64> {
-    let mut words = vec![0; 1 + 4 * forest.trees.len()];
-    words[0] = forest.trees.len() as u64;
-    for (number, tree) in forest.trees.iter().enumerate() {
-        let mut sets = vec![];
-        for set in tree.sets() {
-            sets.push(words.len() as u64);
-            words.push(set.0.len() as u64 * 32);
-            words.extend(set.0.iter().map(|&word| u64::from(word)));
-        }
-        let (splits, width) = (words.len(), tree.outputs().len());
-        let at = |child| match child {
-            Child::Split(split) => (splits + 6 * split as usize) as u64,
-            Child::Leaf(leaf) => (splits + 6 * (tree.splits().len() + leaf as usize) + width * leaf as usize) as u64,
-        };
-        for split in tree.splits() {
-            let (threshold, set) = match split.test {
-                Test::AtMost(threshold) => (threshold.to_bits(), 0),
-                Test::In(set) => (0, sets[set as usize]),
-            };
-            let (left, right) = (at(split.left), at(split.right));
-            words.extend([split.feature.into(), threshold, set, split.missing_goes_left.into(), left, right]);
-        }
-        for leaf in 0..=tree.splits().len() as u32 {
-            words.extend([0, 0, 0, 0, at(Child::Leaf(leaf)), at(Child::Leaf(leaf))]);
-            words.extend(tree.leaf(leaf).iter().map(|value| value.to_bits()));
-        }
-        let head = [at(tree.root()), tree.depth() as u64, tree.outputs().start as u64, width as u64];
-        words[1 + 4 * number..][..4].copy_from_slice(&head);
+/// All that the tables of a forest depend on.
+#[derive(Clone, Copy, PartialEq)]
+struct Format {
+    scalar: Scalar,
+    /// In a strip. A power of two.
+    rows: usize,
+    vector_bytes: usize,
+}
+
+impl Format {
+    fn has_masks(self) -> bool {
+        self.rows >= FEWEST_MASKED_ROWS
     }
-    words
+
+    fn mask_bytes(self) -> usize {
+        self.rows / 8
+    }
+
+    /// A *slab* is the part of a mask that one vector holds. Bit `j` of its byte `i` is row `j * slab_bytes + i`,
+    /// so that a vector of bytes for adjacent rows is one bit of every byte.
+    fn slab_bytes(self) -> usize {
+        self.vector_bytes.min(self.mask_bytes())
+    }
+}
+
+/// Emits the code for one strip of rows.
+struct Strip<'a> {
+    e: &'a Emitter<'a>,
+    format: Format,
+    tables: &'a Tables,
+    /// The address of the tables.
+    data: Value,
+    features: Place,
+    sums: Place,
+    /// The rows that matter. The features of the others can be read, and hold anything.
+    rows: Value,
+    /// The masks of the batch's conditions.
+    masks: Value,
+}
+
+impl Strip<'_> {
+    fn scratch(&self, bytes: usize) -> Value {
+        self.e.at(self.e.cx.reserve(bytes))
+    }
+
+    fn each_row(&self, body: impl FnOnce(Value)) {
+        self.e.for_step(0, self.rows, 1, |row, _| body(row));
+    }
+
+    /// Calls `body` with the offset in a mask, and the first row, of each slab that has rows.
+    fn each_slab(&self, body: impl FnOnce(Value, Value)) {
+        self.e.for_step(0, self.rows, 8 * self.format.slab_bytes(), |row, _| body(self.e.ushr(row, 3), row));
+    }
 }
 
 impl Nest<'_> {
     pub fn forest(&self, forest: &Forest, input: TensorId, node: TensorId) {
-        let (e, scalar) = (self.e, scalar_of(self.graph.element(node)));
-        let (features, sums) = (self.places[&behind_reshapes(self.graph, input)], self.places[&node]);
-        self.each_element(forest.outputs, |elements, index| elements.store(sums, index, e.float(scalar, 0.0)));
-        let tables = e.pin(Pinned::new(forest.derived((), || tables(forest)), |words| &words[..]));
-        let read = |ty: Scalar, at: Value, field: usize| e.load(ty, e.item(tables, e.add(at, field), 8));
-        let word = |at, field| read(Scalar::I64, at, field);
-        let ways = [4, 2].into_iter().find(|&ways| self.shape.rows().is_multiple_of(ways)).unwrap_or(1);
-        e.for_step(0, word(e.index(0), 0), 1, |tree, _| {
-            let [root, depth, output, width] = [1, 2, 3, 4].map(|field| word(e.mul(tree, 4), field));
-            e.for_step(0, self.shape.rows(), ways, |first, _| {
-                let walks = (0..ways).map(|way| (e.add(first, way), e.var(root))).collect_vec();
-                e.for_step(0, depth, 1, |_, _| {
-                    for &(row, walk) in &walks {
-                        let at = e.get(walk);
-                        let x = e.convert(e.load(scalar, features.of(e, word(at, 0), row, scalar)), Scalar::F64);
-                        let set = word(at, 2);
-                        let passes = e.replace_if(e.ne(set, 0), e.le(x, read(Scalar::F64, at, 1)), || {
-                            let inside = e.and(e.ge(x, 0.0), e.lt(x, e.convert(word(set, 0), Scalar::F64)));
-                            e.replace_if(inside, e.bool(false), || {
-                                let member = e.convert(x, Scalar::I64);
-                                e.ne(e.and(e.ushr(word(e.add(set, e.ushr(member, 5)), 1), e.and(member, 31)), 1), 0)
-                            })
-                        });
-                        let left = e.or(passes, e.and(e.is_nan(x), e.ne(word(at, 3), 0)));
-                        e.set(walk, word(e.sub(at, e.convert(left, Scalar::I64)), 5));
-                    }
-                });
-                e.for_step(0, width, 1, |index, _| {
-                    for &(row, walk) in &walks {
-                        let value = e.convert(read(Scalar::F64, e.add(e.get(walk), index), 6), scalar);
-                        e.increase(scalar, sums.of(e, e.add(output, index), row, scalar), value);
-                    }
-                });
+        let (e, scalar, block) = (self.e, scalar_of(self.graph.element(node)), self.shape.rows());
+        let format = Format { scalar, rows: STRIP_ROWS.min(1 << block.ilog2()), vector_bytes: e.cx.vectors.bits / 8 };
+        let tables = forest.derived(format, || Tables::new(forest, format));
+        let data = e.pin(Pinned::new(tables.clone(), |tables| tables.data.bytes()));
+        let masks = e.at(e.cx.reserve(tables.most_masks * format.mask_bytes()));
+        let needed = self.needed_rows();
+        e.for_step(0, needed, format.rows, |start, _| {
+            // The last strip may overlap the one before it.
+            let start = e.select(e.lt(start, block - format.rows), start, block - format.rows);
+            let [features, sums] = [behind_reshapes(self.graph, input), node].map(|node| {
+                let place = self.places[&node];
+                Place { address: place.of(e, e.index(0), start, scalar), ..place }
             });
+            let rest = e.sub(needed, start);
+            let rows = e.select(e.lt(rest, format.rows), rest, format.rows);
+            Strip { e, format, tables: &tables, data, features, sums, rows, masks }.run();
         });
+    }
+
+    /// The rows of the block, up to the last one that is complete.
+    fn needed_rows(&self) -> Value {
+        let (e, all) = (self.e, self.e.index(self.shape.rows()));
+        let Some(complete) = self.complete else { return all };
+        let needed = e.var(all);
+        e.for_step(0, all, 1, |_, search| {
+            let last = e.sub(e.get(needed), 1);
+            e.if_rarely(e.load(Scalar::Bool, e.offset(complete, last)), || e.break_loop(search));
+            e.set(needed, last);
+        });
+        e.get(needed)
     }
 }
