@@ -24,6 +24,8 @@ pub struct Model {
 pub fn load(name: &str, path: &Path) -> Result<Model> {
     let model = format::detect(path).and_then(|format| match format {
         Format::Onnx => Ok(Model { function: onnx::import(name, path)?, format: "onnx" }),
+        Format::XgBoost => Ok(Model { function: boosted::xgboost::import(name, path)?, format: "xgboost" }),
+        Format::LightGbm => Ok(Model { function: boosted::lightgbm::import(name, path)?, format: "lightgbm" }),
         Format::HuggingFace => Ok(Model { function: hugging_face::import(name, path)?, format: "huggingface" }),
     });
     model.map_err(|error| {

@@ -19,9 +19,23 @@ pub struct Categories {
 
 #[derive(Debug)]
 enum Positions {
-    Strings(HashMap<String, u32>),
+    Strings(HashMap<String, u32>, Vec<Fragment>),
     /// By their bits.
     Numbers(HashMap<u64, u32>),
+}
+
+/// A category whose name a file has lost, but for its length and perhaps its first bytes.
+#[derive(Debug)]
+pub struct Fragment {
+    pub start: Vec<u8>,
+    pub characters: usize,
+    pub position: u32,
+}
+
+impl Fragment {
+    fn matches(&self, name: &str) -> bool {
+        name.as_bytes().starts_with(&self.start) && name.chars().count() == self.characters
+    }
 }
 
 /// What becomes of a value that is none of the categories.
@@ -39,8 +53,17 @@ fn bits(number: f64) -> u64 {
 impl Categories {
     /// Of a name that is repeated, the last position counts.
     pub fn of_strings(feature: &str, names: impl IntoIterator<Item = String>, unknown: Unknown) -> Arc<Self> {
-        let positions = Positions::Strings(names.into_iter().zip(0..).collect());
-        Arc::new(Self { feature: feature.into(), positions, unknown })
+        Self::of_fragments(feature, names.into_iter().zip(0..).collect(), vec![], unknown)
+    }
+
+    /// A string that is none of the `whole` names is the first of the `fragments` that it matches.
+    pub fn of_fragments(
+        feature: &str,
+        whole: HashMap<String, u32>,
+        fragments: Vec<Fragment>,
+        unknown: Unknown,
+    ) -> Arc<Self> {
+        Arc::new(Self { feature: feature.into(), positions: Positions::Strings(whole, fragments), unknown })
     }
 
     pub fn of_numbers(feature: &str, numbers: impl IntoIterator<Item = f64>, unknown: Unknown) -> Arc<Self> {
@@ -51,7 +74,7 @@ impl Categories {
     /// The type of the values.
     pub fn data_type(&self) -> DataType {
         match self.positions {
-            Positions::Strings(_) => DataType::Utf8View,
+            Positions::Strings(..) => DataType::Utf8View,
             Positions::Numbers(_) => DataType::Float64,
         }
     }
@@ -80,8 +103,9 @@ impl BatchFunction for Categories {
     fn call(&self, arguments: &[ArrayRef], _: usize) -> Result<ArrayRef> {
         let values = cast(&arguments[0], &self.data_type())?;
         let positions: Result<Float64Array> = match &self.positions {
-            Positions::Strings(known) => {
-                let position = |name| self.position(known.get(name), name);
+            Positions::Strings(known, fragments) => {
+                let partly = |name| fragments.iter().find(|fragment| fragment.matches(name)).map(|f| &f.position);
+                let position = |name| self.position(known.get(name).or_else(|| partly(name)), name);
                 values.as_string_view().iter().map(|name| name.map(position).transpose()).collect()
             }
             Positions::Numbers(known) => {

@@ -17,7 +17,7 @@ mod op;
 mod sequence;
 mod types;
 
-pub use categories::{Categories, Unknown};
+pub use categories::{Categories, Fragment, Unknown};
 pub use constant::{Constant, Data};
 pub use cost::{can_fail, work};
 pub use function::{Evaluator, Function, Intake, Output, Parameter};
