@@ -3,6 +3,7 @@
 use std::sync::Arc;
 
 use arrow::array::{Array, ArrayRef, FixedSizeListArray};
+use arrow::buffer::NullBuffer;
 use arrow::compute::{CastOptions, cast_with_options, interleave};
 use arrow::datatypes::Field;
 use tenrel_plan::tensor::{Data, Intake, Parameter, Rows, Sequences, read_lists, read_sequences};
@@ -63,7 +64,11 @@ fn read_rows(function: &str, parameter: &Parameter, argument: &Argument<ArrayRef
             return Err(Error::internal(format!("the argument for {} of {function} has another size", parameter.name)));
         }
     };
-    read_lists(&lists, &parameter.ty, parameter.null_is_nan, function)
+    let mut tensors = read_lists(&lists, &parameter.ty, parameter.null_is_nan, function)?;
+    if let Some(demands) = &parameter.demands {
+        tensors.nulls = NullBuffer::union(tensors.nulls.as_ref(), demands.call(&[lists], rows)?.nulls());
+    }
+    Ok(tensors)
 }
 
 /// One flat list a row, from a column for each element.

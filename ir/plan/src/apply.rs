@@ -1,8 +1,10 @@
 //! Calling a model or a tensor function: its graph is copied into the plan.
 
+use std::sync::Arc;
+
 use arrow::datatypes::DataType;
 
-use crate::tensor::{Function, Intake, Output, Parameter};
+use crate::tensor::{Demands, Element, Function, Intake, Output, Parameter, TensorType};
 use crate::*;
 
 /// The value of one parameter: expressions in a plan, or arrays for the reference evaluator.
@@ -23,6 +25,9 @@ impl Plan {
         let (mut feeds, mut inputs) = (vec![], vec![]);
         for (parameter, argument) in function.parameters.iter().zip(arguments) {
             let feed = self.feed_parameter(parameter, argument)?;
+            if let Some(demands) = &parameter.demands {
+                feeds.push(self.feed_demands(demands, feed)?);
+            }
             inputs.push(self.input(feed)?);
             feeds.push(feed);
         }
@@ -55,6 +60,28 @@ impl Plan {
             }
         };
         Ok(self.feed(Feed { ty: parameter.ty.clone(), values, null_is_nan: parameter.null_is_nan }))
+    }
+
+    /// A feed that no tensor reads. It is incomplete, or fails, where `feed` does not meet the demands.
+    fn feed_demands(&mut self, demands: &Arc<Demands>, feed: FeedId) -> Result<FeedId> {
+        let mut checks = vec![];
+        match self[feed].clone() {
+            Feed { values: FeedValues::Scalars(scalars), .. } => {
+                for &element in &demands.required {
+                    checks.push(self.cast(scalars[element], DataType::Float64)?);
+                }
+                for (element, categories) in &demands.restricted {
+                    let position = Expr::Library(self.library(categories.clone()), vec![scalars[*element]]);
+                    checks.push(self.expr(position, DataType::Float64)?);
+                }
+            }
+            Feed { values, .. } => {
+                let check = Expr::Library(self.library(demands.clone()), values.exprs().to_vec());
+                checks.push(self.expr(check, DataType::Float64)?);
+            }
+        }
+        let ty = TensorType::new(Element::F64, [checks.len()]);
+        Ok(self.feed(Feed { ty, values: FeedValues::Scalars(checks), null_is_nan: false }))
     }
 
     fn label(&mut self, output: &Output, class: ExprId) -> Result<ExprId> {

@@ -47,7 +47,9 @@ pub fn is_within_limit(model: &[u8]) -> Option<bool> {
                 WireType::StartGroup | WireType::EndGroup => return None,
             };
             let content = bytes.split_off(..length)?;
-            if wire_type == WireType::LengthDelimited {
+            // Trees have a word for each node. A string of some length grows no more than a number does.
+            let is_word = matches!((part, tag), (Part::Attribute, 9)) && length >= "LEAF".len();
+            if wire_type == WireType::LengthDelimited && !is_word {
                 parts += 1;
                 if parts > MAX_PARTS {
                     return Some(false);

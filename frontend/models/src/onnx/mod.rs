@@ -2,6 +2,7 @@
 
 mod batch;
 mod census;
+mod features;
 mod node;
 mod operators;
 mod proto;
@@ -18,6 +19,7 @@ use prost::bytes::Bytes;
 use tenrel_plan::tensor::{Function, Graph};
 use tenrel_plan::{Error, ErrorKind, Result};
 
+use self::features::Features;
 use self::node::{Node, Outputs};
 use self::signature::{Batch, Input};
 use self::value::{Length, Value};
@@ -45,15 +47,20 @@ pub fn import(name: &str, path: &Path) -> Result<Function> {
     let inputs = signature::inputs(graph)?;
     let opset = model.operator_sets.iter().find(|set| operators::is_standard(&set.domain)).map_or(1, |set| set.version);
 
+    let read = |batch, widened: &[usize]| {
+        let (values, stored, weights) = (HashMap::new(), HashMap::new(), Weights::beside(path));
+        let features = Features::new(&model)?;
+        let importer = Importer { graph: Graph::default(), values, stored, weights, features, opset, batch };
+        importer.function(name, graph, &model.metadata, &inputs, widened)
+    };
     let mut outcome = Err(broken());
     for batch in signature::readings(&inputs) {
-        let (values, stored, weights) = (HashMap::new(), HashMap::new(), Weights::beside(path));
-        let importer = Importer { graph: Graph::default(), values, stored, weights, opset, batch };
-        outcome = outcome.or_else(|_| importer.function(name, graph, &inputs));
+        outcome = outcome.or_else(|_| match read(batch, &[])? {
+            (function, to_widen) if to_widen.is_empty() => Ok(function),
+            (_, to_widen) => Ok(read(batch, &to_widen)?.0),
+        });
     }
-    let mut function = outcome?;
-    signature::name_features(&mut function.parameters, &model.metadata);
-    Ok(function)
+    outcome
 }
 
 /// Names every operator that we lack at once, so that nobody learns of them one export at a time.
@@ -90,15 +97,24 @@ struct Importer<'a> {
     /// Weights are read when they are first used.
     stored: HashMap<&'a str, &'a proto::Tensor>,
     weights: Weights<'a>,
+    features: Features,
     opset: i64,
     batch: Batch,
 }
 
 impl<'a> Importer<'a> {
-    fn function(mut self, name: &str, source: &'a proto::Graph, inputs: &'a [Input]) -> Result<Function> {
+    /// Also returns the integer inputs that may have missing values. Only once they are `widened` to floats can they.
+    fn function(
+        mut self,
+        name: &str,
+        source: &'a proto::Graph,
+        metadata: &[proto::Entry],
+        inputs: &'a [Input],
+        widened: &[usize],
+    ) -> Result<(Function, Vec<usize>)> {
         let mut parameters = vec![];
         for (number, input) in inputs.iter().enumerate() {
-            let bound = input.bind(&mut self.graph, number, self.batch);
+            let bound = input.bind(&mut self.graph, number, self.batch, widened.contains(&number));
             let (parameter, value) = bound.map_err(|error| within(format!("input `{}`", input.name), error))?;
             parameters.push(parameter);
             self.values.insert(&input.name, Some(value));
@@ -109,10 +125,10 @@ impl<'a> Importer<'a> {
             output.map_err(|error| within(format!("output `{}`", info.name), error))
         });
         let outputs = outputs.try_collect()?;
-        let mut function = Function { name: name.into(), parameters, graph: self.graph, outputs }.compacted()?;
-        let values = function.values();
-        signature::accept_missing_values(&mut function.parameters, &function.graph, &values);
-        Ok(function)
+        signature::name_features(&mut parameters, metadata);
+        let mut function = Function { name: name.into(), parameters, graph: self.graph, outputs };
+        let to_widen = self.features.describe(&mut function, inputs);
+        Ok((function.compacted()?, to_widen))
     }
 
     /// The nodes of a file are in order, so a cycle shows as a value that is used before it is made.
@@ -148,8 +164,8 @@ impl<'a> Importer<'a> {
             return self.branch(proto, &inputs);
         }
         let fixed_rows = if let Batch::Fixed(rows @ 2..) = self.batch { Some(rows) } else { None };
-        let (graph, weights) = (&mut self.graph, &mut self.weights);
-        operators::import(&mut Node { graph, weights, proto, inputs, opset: self.opset, fixed_rows })
+        let (graph, weights, features) = (&mut self.graph, &mut self.weights, &mut self.features);
+        operators::import(&mut Node { graph, weights, features, proto, inputs, opset: self.opset, fixed_rows })
     }
 
     /// PyTorch branches on shapes, as in `squeeze`. Those are known by now.

@@ -1,8 +1,9 @@
 //! What the importer of an operator sees: one node's inputs and attributes, and the graph to add to.
 
-use tenrel_plan::tensor::{Data, Element, Graph, Op, TensorId};
+use tenrel_plan::tensor::{Data, Element, Graph, TensorId};
 use tenrel_plan::{Error, Result};
 
+use super::features::{Features, Tracer};
 use super::proto;
 use super::value::{Known, Length, Tensor, Value};
 use super::weights::Weights;
@@ -11,6 +12,7 @@ use crate::damaged;
 pub struct Node<'a, 'w> {
     pub graph: &'a mut Graph,
     pub weights: &'a mut Weights<'w>,
+    pub features: &'a mut Features,
     pub proto: &'a proto::Node,
     pub inputs: Vec<Option<Value>>,
     /// The version of the standard operators.
@@ -129,23 +131,6 @@ fn not_constant(number: usize) -> Error {
 }
 
 /// One element of a rearranged constant of integers. PyTorch reorders the widths of a padding as a matrix.
-fn stored_integer(graph: &Graph, mut id: TensorId, mut position: usize) -> Option<i64> {
-    let stride = |id, axis: usize| graph.shape(id)[axis + 1..].iter().product::<usize>();
-    loop {
-        let (shape, here) = (graph.shape(id), id);
-        let index = move |axis: usize| position / stride(here, axis) % shape[axis];
-        (id, position) = match graph[id] {
-            Op::Reshape(input) => (input, position),
-            Op::Transpose(input, ref order) => {
-                (input, order.iter().enumerate().map(|(axis, &from)| index(axis) * stride(input, from)).sum())
-            }
-            Op::Slice { input, axis: cut, start, step } => {
-                let from = |axis| {
-                    if axis == cut { start.wrapping_add_signed(index(axis) as isize * step) } else { index(axis) }
-                };
-                (input, (0..shape.len()).map(|axis| from(axis) * stride(input, axis)).sum())
-            }
-            _ => return if let Data::I64(values) = graph.constant_data(id)? { Some(values[position]) } else { None },
-        };
-    }
+fn stored_integer(graph: &Graph, id: TensorId, position: usize) -> Option<i64> {
+    Tracer::default().integer(graph, (id, position))
 }

@@ -3,7 +3,7 @@
 use std::collections::HashSet;
 
 use itertools::Itertools;
-use tenrel_plan::tensor::{Binary, Graph, MAX_ROW_ELEMENTS, Op, Output, Parameter, TensorId, TensorType};
+use tenrel_plan::tensor::{Element, Graph, MAX_ROW_ELEMENTS, Output, Parameter, TensorType};
 use tenrel_plan::{Error, ErrorKind, Result};
 
 use super::proto;
@@ -26,6 +26,7 @@ pub struct Input {
     /// With length 1 on the first axis, if that is open.
     ty: TensorType,
     is_open: bool,
+    pub is_text: bool,
 }
 
 /// The inputs that a caller gives. Old files list their weights as inputs too.
@@ -58,7 +59,8 @@ impl Input {
     fn new(info: &proto::ValueInfo) -> Result<Self> {
         let tensor = info.ty.as_ref().and_then(|ty| ty.tensor.as_ref());
         let tensor = tensor.ok_or_else(|| Error::unsupported("only tensors are supported"))?;
-        let (element, _) = element(tensor.data_type)?;
+        let is_text = tensor.data_type == proto::data_type::STRING;
+        let element = if is_text { Element::I64 } else { element(tensor.data_type)?.0 };
         let shape = tensor.shape.as_ref().ok_or_else(|| Error::unsupported("it has no declared shape"))?;
         let lengths = shape.dims.iter().map(|dim| dim.length.filter(|&length| length > 0)).collect_vec();
         if let Some(axis) = (1..lengths.len()).find(|&axis| lengths[axis].is_none()) {
@@ -69,19 +71,28 @@ impl Input {
         if ty.shape.iter().any(|&length| length > MAX_ROW_ELEMENTS) {
             return Err(Error::new(ErrorKind::Limit, format!("{ty} passes the limit of {MAX_ROW_ELEMENTS} elements")));
         }
-        Ok(Self { name: info.name.clone(), ty, is_open: lengths.first() == Some(&None) })
+        Ok(Self { name: info.name.clone(), ty, is_open: lengths.first() == Some(&None), is_text })
     }
 
     /// Adds the input to the graph as parameter `number`.
-    pub fn bind(&self, graph: &mut Graph, number: usize, batch: Batch) -> Result<(Parameter, Value)> {
+    pub fn bind(&self, graph: &mut Graph, number: usize, batch: Batch, widen: bool) -> Result<(Parameter, Value)> {
         let has_rows = self.is_open || self.ty.shape.first().is_some_and(|&rows| batch == Batch::Fixed(rows));
-        let ty = TensorType::new(self.ty.element, &self.ty.shape[usize::from(has_rows)..]);
+        let ty = TensorType::new(
+            if widen { Element::F64 } else { self.ty.element },
+            &self.ty.shape[usize::from(has_rows)..],
+        );
         let id = graph.input(number, ty.clone())?;
         let id = if has_rows { graph.unsqueeze(id, 0)? } else { id };
         // A model that was exported from a data frame has an input for each column.
         let feature_names = (ty.size() == 1).then(|| vec![self.name.clone()]);
         let parameter = Parameter { feature_names, ..Parameter::new(&self.name, ty) };
-        Ok((parameter, Value::Tensor(Tensor { id, batch: (has_rows && batch != Batch::Fixed(1)).then_some(0) })))
+        let tensor = Tensor { id, batch: (has_rows && batch != Batch::Fixed(1)).then_some(0) };
+        let value = match (self.is_text, widen) {
+            (true, _) => Value::Strings(tensor),
+            (_, true) => Value::Whole(tensor),
+            _ => Value::Tensor(tensor),
+        };
+        Ok((parameter, value))
     }
 }
 
@@ -110,21 +121,6 @@ pub fn name_features(parameters: &mut [Parameter], metadata: &[proto::Entry]) {
     if let Some(mut names) = names.filter(|names| names.len() == features).map(Vec::into_iter) {
         for parameter in parameters {
             parameter.feature_names = Some(names.by_ref().take(parameter.ty.size()).collect());
-        }
-    }
-}
-
-/// A parameter takes NULL as a missing value if the model tests its elements for NaN, as an imputer does.
-pub fn accept_missing_values(parameters: &mut [Parameter], graph: &Graph, outputs: &[TensorId]) {
-    let mut tested = HashSet::new();
-    for id in graph.reachable(outputs).into_iter().rev() {
-        match &graph[id] {
-            Op::Binary(Binary::Equal, a, b) if a == b => drop(tested.insert(*a)),
-            _ if !tested.contains(&id) => {}
-            Op::Input(number) => parameters[*number].null_is_nan = graph.element(id).is_float(),
-            // Past these, a NaN no longer stands for one feature.
-            Op::MatMul(..) | Op::Reduce { .. } => {}
-            op => tested.extend(op.operands()),
         }
     }
 }

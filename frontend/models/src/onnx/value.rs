@@ -14,6 +14,12 @@ pub enum Value {
     Known(Known),
     /// Strings, as positions in a list of labels.
     Text(Tensor, Rc<[String]>),
+    /// Strings that may be any, as their codes in the model's dictionary.
+    Strings(Tensor),
+    /// Strings that are these integers, written out.
+    Numerals(Tensor),
+    /// Integers of an input that are held as floats, so that NaN can stand for a missing one.
+    Whole(Tensor),
     Sequence(Rc<[Tensor]>),
 }
 
@@ -102,7 +108,10 @@ impl Value {
     pub fn to_tensor(&self, graph: &mut Graph) -> Result<Tensor> {
         match self {
             Self::Tensor(tensor) => Ok(*tensor),
-            Self::Text(..) => Err(Error::unsupported("text is supported only as the labels of classes")),
+            Self::Whole(tensor) => Ok(tensor.like(graph.cast(tensor.id, Element::I64)?)),
+            Self::Text(..) | Self::Strings(_) | Self::Numerals(_) => {
+                Err(Error::unsupported("text is supported only as categories and as the labels of classes"))
+            }
             Self::Sequence(_) => Err(Error::unsupported("a sequence is supported only as the input of SequenceAt")),
             Self::Known(known) => {
                 let length = [known.items.len()];

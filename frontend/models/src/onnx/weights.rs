@@ -28,7 +28,7 @@ pub fn element(data_type: i32) -> Result<(Element, usize)> {
         FLOAT16 | BFLOAT16 => (Element::F32, 2),
         FLOAT => (Element::F32, 4),
         DOUBLE => (Element::F64, 8),
-        STRING => return Err(Error::unsupported("text is supported only as the labels of classes")),
+        STRING => return Err(Error::unsupported("text is supported only as categories and as the labels of classes")),
         other => return Err(Error::unsupported(format!("ONNX element type {other} is not supported"))),
     })
 }

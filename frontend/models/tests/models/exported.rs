@@ -103,7 +103,7 @@ fn an_unknown_category_fails_unless_the_encoder_ignores_it() {
 
 #[test]
 fn models_that_cannot_score_a_row_are_refused() {
-    let names = ["refused_tree", "refused_centred", "refused_pairs", "refused_counted"];
+    let names = ["refused_centred", "refused_pairs", "refused_counted"];
     let errors = names.map(|name| refusal(tenrel_models::load("m", &fixture(&format!("{name}.onnx")))));
     insta::assert_snapshot!(errors.join("\n"));
 }

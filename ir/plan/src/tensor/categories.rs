@@ -6,15 +6,19 @@ use std::sync::Arc;
 use arrow::array::{ArrayRef, AsArray, Float64Array};
 use arrow::compute::cast;
 use arrow::datatypes::{DataType, Float64Type};
+use itertools::Itertools;
 
 use crate::{BatchFunction, Error, ErrorKind, Result};
 
-/// Turns a value into its position among the categories, as a `DOUBLE`. NULL stays NULL, and NaN stays NaN.
+/// Turns a value into its position among the categories, as a `DOUBLE`. NaN stays NaN, and NULL stays NULL
+/// unless a string stands for it.
 #[derive(Debug)]
 pub struct Categories {
     feature: String,
     positions: Positions,
     unknown: Unknown,
+    /// The string that NULL is read as.
+    null: Option<String>,
 }
 
 #[derive(Debug)]
@@ -63,12 +67,28 @@ impl Categories {
         fragments: Vec<Fragment>,
         unknown: Unknown,
     ) -> Arc<Self> {
-        Arc::new(Self { feature: feature.into(), positions: Positions::Strings(whole, fragments), unknown })
+        Arc::new(Self { feature: feature.into(), positions: Positions::Strings(whole, fragments), unknown, null: None })
+    }
+
+    /// Strings with positions of the caller's choice. NULL is read as the string `null`, if there is one.
+    pub fn of_positions(
+        feature: &str,
+        positions: HashMap<String, u32>,
+        unknown: Unknown,
+        null: Option<String>,
+    ) -> Arc<Self> {
+        Arc::new(Self { feature: feature.into(), positions: Positions::Strings(positions, vec![]), unknown, null })
     }
 
     pub fn of_numbers(feature: &str, numbers: impl IntoIterator<Item = f64>, unknown: Unknown) -> Arc<Self> {
         let positions = Positions::Numbers(numbers.into_iter().map(bits).zip(0..).collect());
-        Arc::new(Self { feature: feature.into(), positions, unknown })
+        Arc::new(Self { feature: feature.into(), positions, unknown, null: None })
+    }
+
+    /// The categories in order, if they are numbers.
+    pub(super) fn numbers(&self) -> Vec<f64> {
+        let Positions::Numbers(known) = &self.positions else { return vec![] };
+        known.keys().map(|&bits| f64::from_bits(bits)).sorted_by(f64::total_cmp).collect()
     }
 
     /// The type of the values.
@@ -106,7 +126,8 @@ impl BatchFunction for Categories {
             Positions::Strings(known, fragments) => {
                 let partly = |name| fragments.iter().find(|fragment| fragment.matches(name)).map(|f| &f.position);
                 let position = |name| self.position(known.get(name).or_else(|| partly(name)), name);
-                values.as_string_view().iter().map(|name| name.map(position).transpose()).collect()
+                let names = values.as_string_view().iter().map(|name| name.or(self.null.as_deref()));
+                names.map(|name| name.map(position).transpose()).collect()
             }
             Positions::Numbers(known) => {
                 let position = |number: f64| match number.is_nan() {

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use arrow::array::ArrayRef;
 use arrow::datatypes::DataType;
 
-use super::{Categories, Graph, TensorId, TensorType};
+use super::{Categories, Demands, Graph, TensorId, TensorType};
 use crate::{Argument, BatchFunction, Result};
 
 /// A graph whose input `i` is parameter `i`. Every output is NULL for a row with an incomplete argument.
@@ -28,6 +28,8 @@ pub struct Parameter {
     /// See [`crate::Feed::null_is_nan`]. Only for floats.
     pub null_is_nan: bool,
     pub intake: Intake,
+    /// Only for an intake of numbers.
+    pub demands: Option<Arc<Demands>>,
 }
 
 /// How the arguments of a call become the tensor of a parameter.
@@ -45,7 +47,7 @@ pub enum Intake {
 
 impl Parameter {
     pub fn new(name: impl Into<String>, ty: TensorType) -> Self {
-        Self { name: name.into(), ty, feature_names: None, null_is_nan: false, intake: Intake::Numbers }
+        Self { name: name.into(), ty, feature_names: None, null_is_nan: false, intake: Intake::Numbers, demands: None }
     }
 
     pub fn is_sequence(&self) -> bool {
@@ -71,6 +73,9 @@ impl Parameter {
             Intake::Text(_) => "VARCHAR".into(),
             Intake::Sequence => self.ty.sequence_name(),
             _ if self.ty.size() == 1 && self.scalar_type(0) == DataType::Utf8View => "VARCHAR".into(),
+            _ if (0..self.ty.size()).all(|element| self.scalar_type(element) == DataType::Utf8View) => {
+                format!("VARCHAR{:?}", self.ty.shape)
+            }
             _ => self.ty.to_string(),
         }
     }

@@ -120,7 +120,10 @@ impl Graph {
         if function.parameters.iter().any(Parameter::is_sequence) {
             return Err(Error::invalid(format!("{} takes text or a sequence, so only SQL can call it", function.name)));
         }
-        self.import(&function.graph, &function.values(), |_, number| Ok(arguments[number]))
+        self.import(&function.graph, &function.values(), |graph, number| {
+            let demands = function.parameters[number].demands.as_ref();
+            demands.map_or(Ok(arguments[number]), |demands| graph.meet(demands, arguments[number]))
+        })
     }
 
     pub fn verify(&self) -> Result<()> {

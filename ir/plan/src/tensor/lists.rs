@@ -31,10 +31,8 @@ fn list_depth(data_type: &DataType) -> usize {
     }
 }
 
-/// Reads a column of nested lists of the shape of `ty`, or of flat lists of its size, and casts the elements.
-///
-/// A row is NULL if a list in it is, or if an element is and not `null_is_nan`. A list of another length is an error.
-pub fn read_lists(lists: &ArrayRef, ty: &TensorType, null_is_nan: bool, model: &str) -> Result<Rows> {
+/// The elements of all rows end to end, in the type of `ty`, and for each row whether all its lists are there.
+pub(super) fn flatten(lists: &ArrayRef, ty: &TensorType, model: &str) -> Result<(ArrayRef, Vec<bool>)> {
     let rows = lists.len();
     let lengths = match list_depth(lists.data_type()) {
         depth if depth == ty.rank() => ty.shape.clone(),
@@ -68,6 +66,14 @@ pub fn read_lists(lists: &ArrayRef, ty: &TensorType, null_is_nan: bool, model: &
     let values =
         cast_with_options(&values, &ty.element.data_type(), &CastOptions { safe: false, ..Default::default() })
             .map_err(|error| Error::new(ErrorKind::Overflow, format!("overflow in an argument of {model}: {error}")))?;
+    Ok((values, complete))
+}
+
+/// Reads a column of nested lists of the shape of `ty`, or of flat lists of its size, and casts the elements.
+///
+/// A row is NULL if a list in it is, or if an element is and not `null_is_nan`. A list of another length is an error.
+pub fn read_lists(lists: &ArrayRef, ty: &TensorType, null_is_nan: bool, model: &str) -> Result<Rows> {
+    let (values, mut complete) = flatten(lists, ty, model)?;
     let mut data = match ty.element {
         Element::Bool => Data::Bool(values.as_boolean().values().iter().collect()),
         Element::I64 => Data::I64(values.as_primitive::<Int64Type>().values().to_vec()),

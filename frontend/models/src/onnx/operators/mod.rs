@@ -2,6 +2,7 @@
 
 mod activations;
 mod elementwise;
+mod encoded;
 mod folding;
 mod indexing;
 mod layout;
@@ -14,7 +15,7 @@ mod sources;
 use tenrel_plan::Error;
 
 use super::node::{Node, Outputs};
-use super::proto::{self, data_type};
+use super::proto;
 use super::value::Value;
 
 type Importer = fn(&mut Node) -> Outputs;
@@ -33,9 +34,6 @@ const STANDARD: &[Family] = &[
 
 const ML_DOMAIN: &str = "ai.onnx.ml";
 
-/// The operators that only move the elements of their first input, so that those may be labels.
-const MOVING: &[&str] = &["ArrayFeatureExtractor", "Flatten", "Gather", "Identity", "Reshape", "Squeeze", "Unsqueeze"];
-
 pub fn is_standard(domain: &str) -> bool {
     matches!(domain, "" | "ai.onnx")
 }
@@ -49,7 +47,7 @@ pub fn full_name(node: &proto::Node) -> String {
 
 pub fn find(node: &proto::Node) -> Option<Importer> {
     let families = match node.domain.as_str() {
-        ML_DOMAIN => &[ml::OPERATORS],
+        ML_DOMAIN => ml::FAMILIES,
         domain if is_standard(domain) => STANDARD,
         _ => return None,
     };
@@ -62,15 +60,5 @@ pub fn import(node: &mut Node) -> Outputs {
     if let Some(known) = folding::fold(node) {
         return Ok(vec![Value::Known(known)]);
     }
-    match node.value(0) {
-        Ok(text @ Value::Text(..)) if operator == "Cast" && node.integer("to", 0) == i64::from(data_type::STRING) => {
-            Ok(vec![text])
-        }
-        Ok(Value::Text(positions, labels)) if MOVING.contains(&operator) => {
-            node.inputs[0] = Some(Value::Tensor(positions));
-            let moved = importer(node)?;
-            moved.iter().map(|value| Ok(Value::Text(value.to_tensor(node.graph)?, labels.clone()))).collect()
-        }
-        _ => importer(node),
-    }
+    encoded::import(node, importer)
 }
