@@ -126,17 +126,14 @@ impl Emitter<'_> {
         if self.scalar_of(x) == Scalar::F64 {
             return self.library_math(Function::Erf, x, x);
         }
+        // A minimax fit of erf(x) / x by a ratio of polynomials in x^2, up to where the result rounds to 1.
+        const ABOVE: [f64; 6] =
+            [FRAC_2_SQRT_PI, 0.190_594_673, 5.276_942_63e-2, 3.772_590_78e-3, 2.848_446_31e-4, 2.046_022_93e-6];
+        const BELOW: [f64; 6] = [1.0, 0.502_242_863, 0.114_183_106, 1.498_327_96e-2, 1.163_868e-3, 3.804_778_32e-5];
         let (size, square) = (self.unary(Unary::Abs, x), self.mul(x, x));
-        let term = |n: usize| FRAC_2_SQRT_PI * (-1f64).powi(n as i32) / (factorial(n) * (2 * n + 1) as f64);
-        let near_zero = self.mul(size, self.series(square, 8, term));
-        // Formula 7.1.26 of Abramowitz and Stegun, whose error is under 1.5e-7.
-        const TAIL: [f64; 5] = [0.254_829_592, -0.284_496_736, 1.421_413_741, -1.453_152_027, 1.061_405_429];
-        let t = self.div(self.like(x, 1.0), self.mul_add(size, 0.327_591_1, 1.0));
-        let tail = self.mul(
-            self.mul(t, self.series(t, 5, |n| TAIL[n])),
-            self.exp(self.unary(Unary::Negate, self.clamp(square, 30.0))),
-        );
-        self.with_sign_of(self.select(self.lt(size, 0.75), near_zero, self.sub(self.like(x, 1.0), tail)), x)
+        let [above, below] = [ABOVE, BELOW].map(|terms| self.series(square, terms.len(), |n| terms[n]));
+        let ratio = self.div(self.mul(size, above), below);
+        self.with_sign_of(self.select(self.or(self.gt(size, 3.925), self.gt(ratio, 1.0)), self.like(x, 1.0), ratio), x)
     }
 
     pub fn power(&self, base: Value, exponent: Value) -> Value {

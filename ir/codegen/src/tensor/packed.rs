@@ -13,7 +13,7 @@
 use itertools::{Itertools, iproduct};
 use tenrel_kernels::Pinned;
 use tenrel_loops::{Scalar, Value};
-use tenrel_plan::tensor::{Constant, Graph, Op};
+use tenrel_plan::tensor::{Constant, Data, Graph, Op};
 
 use super::batches::Panels;
 use super::loops::{Nest, Shape};
@@ -56,14 +56,20 @@ impl Packing {
         self.inner.div_ceil(self.slab)
     }
 
-    /// `[slab][chunk of columns][k][column]`. What lies past an edge is never read, and repeats that edge.
-    fn positions(self) -> impl Iterator<Item = usize> {
-        iproduct!(0..self.slabs(), 0..self.chunks()).flat_map(move |(slab, chunk)| {
-            (0..self.slab * COLUMNS).map(move |at| {
-                let k = (slab * self.slab + at / COLUMNS).min(self.inner - 1);
-                k * self.inner_stride + (chunk * COLUMNS + at % COLUMNS).min(self.columns - 1) * self.column_stride
-            })
-        })
+    /// `[slab][chunk of columns][k][column]`. What lies past an edge is never read.
+    fn pack<T: Copy + Default>(self, weights: &[T]) -> Vec<T> {
+        let mut packed = vec![T::default(); self.slabs() * self.chunks() * self.slab * COLUMNS];
+        let parts = iproduct!(0..self.slabs(), 0..self.chunks()).zip(packed.chunks_exact_mut(self.slab * COLUMNS));
+        for ((slab, chunk), part) in parts {
+            let (first, length) = (slab * self.slab, self.slab.min(self.inner - slab * self.slab));
+            for (at, column) in (chunk * COLUMNS..self.columns).take(COLUMNS).enumerate() {
+                let start = first * self.inner_stride + column * self.column_stride;
+                for k in 0..length {
+                    part[k * COLUMNS + at] = weights[start + k * self.inner_stride];
+                }
+            }
+        }
+        packed
     }
 }
 
@@ -90,7 +96,11 @@ impl<'a> Packed<'a> {
     }
 
     pub fn weights(&self) -> Pinned {
-        let packed = self.constant.derived(self.packing, || self.constant.data().take(self.packing.positions()));
+        let packed = self.constant.derived(self.packing, || match &**self.constant.data() {
+            Data::F32(weights) => Data::F32(self.packing.pack(weights)),
+            Data::F64(weights) => Data::F64(self.packing.pack(weights)),
+            _ => unreachable!("a product is of floats"),
+        });
         Pinned::new(packed, |data| data.bytes())
     }
 
