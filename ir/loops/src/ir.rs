@@ -4,6 +4,9 @@ use cranelift_entity::{PrimaryMap, entity_impl};
 
 use crate::Type;
 
+/// The bytes in the table of an [`Op::Lookup`].
+pub const LOOKUP_LANES: usize = 16;
+
 #[derive(Clone, Copy, PartialEq, Eq, Hash, PartialOrd, Ord)]
 pub struct Value(u32);
 entity_impl!(Value, "v");
@@ -106,6 +109,13 @@ pub enum Op {
         value: Value,
         mask: Value,
     },
+    /// The listed lanes of two vectors, where those of the second are numbered after those of the first.
+    Shuffle([Value; 2], Vec<usize>),
+    /// For each byte of `indices`, the byte of `table` that its low four bits number, or zero if it is negative.
+    Lookup {
+        table: Value,
+        indices: Value,
+    },
     /// An address plus an `i64` of bytes.
     Offset(Value, Value),
     /// Needs no alignment.
@@ -187,6 +197,8 @@ impl Op {
             | Self::Overflows(_, a, b)
             | Self::Compare(_, a, b)
             | Self::Compress { value: a, mask: b }
+            | Self::Shuffle([a, b], _)
+            | Self::Lookup { table: a, indices: b }
             | Self::Offset(a, b)
             | Self::Gather(a, b) => vec![a, b],
             Self::MultiplyAdd(operands) | Self::Select(operands) => operands.to_vec(),

@@ -207,6 +207,16 @@ impl Code {
         self.define(Op::Compress { value, mask }, self.type_of(value))
     }
 
+    pub fn shuffle(&self, vectors: [Value; 2], lanes: impl Iterator<Item = usize>) -> Value {
+        let lanes: Vec<_> = lanes.collect();
+        let ty = self.scalar_of(vectors[0]).by(lanes.len());
+        self.define(Op::Shuffle(vectors, lanes), ty)
+    }
+
+    pub fn lookup(&self, table: Value, indices: Value) -> Value {
+        self.define(Op::Lookup { table, indices }, self.type_of(indices))
+    }
+
     pub fn stack_slot(&self, bytes: usize) -> Value {
         self.hoist(|| self.define(Op::StackSlot(bytes), Scalar::Ptr.into()))
     }

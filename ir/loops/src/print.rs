@@ -47,6 +47,8 @@ impl Function {
             Op::Splat(_) => "splat".into(),
             Op::Any(_) => "any".into(),
             Op::Compress { .. } => "compress".into(),
+            Op::Shuffle(_, lanes) => format!("shuffle {lanes:?}"),
+            Op::Lookup { .. } => "lookup".into(),
             Op::Offset(..) => "offset".into(),
             Op::Load(_) => "load".into(),
             Op::Gather(..) => "gather".into(),

@@ -117,6 +117,12 @@ impl Verifier<'_> {
             (Op::Splat(_), &[a]) => a == scalar.by(1) && scalar != Scalar::Ptr,
             (Op::Any(_), &[a]) => a.scalar == Scalar::Bool && ty == Scalar::Bool.by(1),
             (Op::Compress { .. }, _) => operands == [ty, mask] && scalar.bits() <= 64 && matches!(lanes, 8 | 16),
+            (Op::Shuffle(_, picked), &[a, b]) => {
+                a == b && a.scalar == scalar && a.lanes.min(lanes) > 1 && picked.iter().all(|&lane| lane < 2 * a.lanes)
+            }
+            (Op::Lookup { .. }, _) => {
+                operands == [Scalar::I8.by(LOOKUP_LANES), Scalar::I8.by(lanes)] && matches!(lanes, 16 | 32 | 64)
+            }
             (Op::Offset(..), _) => ty == pointer && operands == [pointer, word],
             (Op::Load(_), _) => operands == [pointer] && scalar != Scalar::Bool,
             (Op::Gather(..), _) => operands == [pointer, Scalar::I64.by(lanes)] && is_number,

@@ -2,6 +2,7 @@
 
 mod compress;
 mod operations;
+mod shuffles;
 
 use std::collections::{BTreeMap, HashMap};
 use std::sync::atomic::AtomicUsize;

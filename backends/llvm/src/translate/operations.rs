@@ -64,6 +64,8 @@ impl<'ctx> Translator<'_, 'ctx> {
             }
             Op::Any(_) => self.intrinsic("llvm.vector.reduce.or", &[operands[0].get_type()], &operands)?,
             Op::Compress { mask, .. } => self.compress(operands[0], ty, mask)?,
+            Op::Shuffle(_, ref lanes) => self.shuffle([operands[0], operands[1]], lanes.iter().copied())?,
+            Op::Lookup { .. } => self.lookup(operands[0], operands[1])?,
             Op::Offset(..) => self.offset(operands[0], operands[1])?,
             Op::Load(_) => self.load(result, operands[0].into_pointer_value())?,
             Op::Gather(..) => self.gather(operands[0], operands[1].into_vector_value(), ty)?,

@@ -1,6 +1,6 @@
 //! The distinct tests that the crowns of a batch make, and the tables from which `masks.rs` computes them.
 
-use std::collections::HashMap;
+use std::collections::{BTreeMap, HashMap};
 
 use itertools::Itertools;
 use tenrel_plan::tensor::forest::{Set, Split, Test, Tree};
@@ -8,18 +8,21 @@ use tenrel_plan::tensor::forest::{Set, Split, Test, Tree};
 use super::Format;
 use super::data::Data;
 
-/// The thresholds that one step of a search compares a feature with.
-pub(super) const FAN_OUT: usize = 16;
-/// Up to this many bytes of thresholds, comparing a feature with each is faster than searching among them.
-const MOST_COMPARED_BYTES: usize = 192;
+/// The keys that one step of a search compares a feature with fill a cache line.
+pub(super) const NODE_BYTES: usize = 64;
+/// The root of a search is compared with whole vectors of rows, so it can have more keys.
+const MOST_ROOT_KEYS: usize = 32;
+/// Up to this many thresholds, making the mask of each by itself is faster than a search.
+const MOST_COMPARED: usize = 12;
+/// The first two masks are those of all rows and of none.
+const FIXED_MASKS: usize = 2;
 
 /// What sends a row to the right. A threshold is the bits of an `f64`.
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
 enum Condition<'a> {
     Always,
     Missing { feature: u32 },
-    Above { feature: u32, threshold: u64 },
-    AboveOrMissing { feature: u32, threshold: u64 },
+    Above { feature: u32, threshold: u64, or_missing: bool },
     Outside { feature: u32, set: &'a Set, or_missing: bool },
 }
 
@@ -32,24 +35,30 @@ pub(super) fn edges(set: &Set) -> impl Iterator<Item = usize> {
     changes.flat_map(|(at, word)| (0..32).filter(move |bit| word >> bit & 1 == 1).map(move |bit| at * 32 + bit))
 }
 
+struct Above {
+    feature: u32,
+    threshold: f64,
+    or_missing: bool,
+    number: usize,
+}
+
 /// Conditions are numbered as they come. Their masks are placed once all are known.
 #[derive(Default)]
 pub(super) struct Conditions<'a> {
     numbers: HashMap<Condition<'a>, usize>,
-    missing: Vec<(u32, usize)>,
-    above: Vec<(u32, f64, usize)>,
+    /// By feature.
+    missing: BTreeMap<u32, usize>,
+    above: Vec<Above>,
     /// Each of these is the exclusive or of some of the others.
-    combined: Vec<(Vec<usize>, usize)>,
+    sets: Vec<(Vec<usize>, usize)>,
 }
 
 pub(super) struct Written {
     /// The lists of features to test for NaN, to compare, and to search for, and of masks to combine.
     pub lists: [usize; 4],
-    /// The offset of each condition's mask. The mask at offset 0 has all rows.
+    /// The offset of each condition's mask.
     pub offsets: Vec<usize>,
     pub masks: usize,
-    /// The steps of the longest search.
-    pub levels: usize,
     /// About how many cycles a row takes.
     pub cycles: f64,
 }
@@ -63,10 +72,7 @@ impl<'a> Conditions<'a> {
         let (feature, or_missing) = (split.feature, !split.missing_goes_left);
         let condition = match split.test {
             Test::In(set) => Condition::Outside { feature, set: &tree.sets()[set as usize], or_missing },
-            Test::AtMost(threshold) => match data.round_down(threshold).to_bits() {
-                threshold if or_missing => Condition::AboveOrMissing { feature, threshold },
-                threshold => Condition::Above { feature, threshold },
-            },
+            Test::AtMost(at) => Condition::Above { feature, threshold: data.round_down(at).to_bits(), or_missing },
         };
         self.number(condition, data)
     }
@@ -74,63 +80,70 @@ impl<'a> Conditions<'a> {
     fn number(&mut self, condition: Condition<'a>, data: &Data) -> usize {
         let next = self.numbers.len();
         let number = *self.numbers.entry(condition).or_insert(next);
-        if number < next {
-            return number;
-        }
-        let mut terms = vec![];
         match condition {
+            _ if number < next => {}
             Condition::Always => {}
-            Condition::Missing { feature } => self.missing.push((feature, number)),
-            Condition::Above { feature, threshold } => self.above.push((feature, f64::from_bits(threshold), number)),
-            Condition::AboveOrMissing { feature, threshold } => {
-                terms.extend([Condition::Above { feature, threshold }, Condition::Missing { feature }]);
+            Condition::Missing { feature } => _ = self.missing.insert(feature, number),
+            Condition::Above { feature, threshold, or_missing } => {
+                self.above.push(Above { feature, threshold: f64::from_bits(threshold), or_missing, number });
+                if or_missing {
+                    self.number(Condition::Missing { feature }, data);
+                }
             }
             // A member is at or above an odd number of edges.
             Condition::Outside { feature, set, or_missing } => {
                 let thresholds = edges(set).map(|edge| data.round_down((edge as f64).next_down()).to_bits());
-                terms.extend(thresholds.map(|threshold| Condition::Above { feature, threshold }));
-                terms.push(Condition::Always);
-                terms.extend((!or_missing).then_some(Condition::Missing { feature }));
+                let terms = thresholds.map(|threshold| Condition::Above { feature, threshold, or_missing: false });
+                let terms =
+                    terms.chain([Condition::Always]).chain((!or_missing).then_some(Condition::Missing { feature }));
+                let terms = terms.map(|term| self.number(term, data)).collect();
+                self.sets.push((terms, number));
             }
-        }
-        if !terms.is_empty() {
-            let terms = terms.into_iter().map(|term| self.number(term, data)).collect();
-            self.combined.push((terms, number));
         }
         number
     }
 
     pub fn write(mut self, data: &mut Data, format: Format) -> Written {
-        let (mut offsets, mut masks) = (vec![0; self.len()], 1);
-        let mut place = |number: Option<usize>| {
-            let offset = masks * format.mask_bytes();
+        let (mut offsets, mut masks) = (vec![0; self.len()], FIXED_MASKS);
+        let mut place = || {
             masks += 1;
-            number.into_iter().for_each(|number| offsets[number] = offset);
-            offset
+            (masks - 1) * format.mask_bytes()
         };
-        let missing = self.missing.iter().map(|&(feature, number)| [feature as usize, place(Some(number))]);
-        let missing = missing.collect_vec();
-        let (mut compared, mut searched, mut most_levels, mut searches) = (vec![], vec![], 0, 0);
-        self.above.sort_unstable_by(|a, b| a.0.cmp(&b.0).then(a.1.total_cmp(&b.1)));
-        for tests in self.above.chunk_by(|a, b| a.0 == b.0) {
-            let feature = tests[0].0 as usize;
-            if tests.len() * format.scalar.bytes() <= MOST_COMPARED_BYTES {
-                compared.extend(tests.iter().map(|test| [feature, place(Some(test.2)), test.1.to_bits() as usize]));
-                continue;
+        self.missing.values().for_each(|&number| offsets[number] = place());
+        let missing = self.missing.iter().map(|(&feature, &number)| [feature as usize, offsets[number]]).collect_vec();
+        let (mut compared, mut searched, mut combined, mut steps) = (vec![], vec![], vec![], 0);
+        self.above.sort_unstable_by(|a, b| a.feature.cmp(&b.feature).then(a.threshold.total_cmp(&b.threshold)));
+        for tests in self.above.chunk_by(|a, b| a.feature == b.feature) {
+            // The masks of the thresholds send missing values as most tests do. The others are derived from those.
+            let missing = self.missing.get(&tests[0].feature).map_or(format.mask_bytes(), |&number| offsets[number]);
+            let or_missing = 2 * tests.iter().filter(|test| test.or_missing).count() > tests.len();
+            let (feature, also) = (tests[0].feature as usize, if or_missing { missing } else { format.mask_bytes() });
+            let thresholds = tests.iter().map(|test| test.threshold).dedup().collect_vec();
+            let below_all = (thresholds.len() > MOST_COMPARED).then(&mut place);
+            let places = thresholds.iter().map(|_| place()).collect_vec();
+            for (alike, &offset) in tests.chunk_by(|a, b| a.threshold == b.threshold).zip(&places) {
+                for test in alike {
+                    offsets[test.number] = if test.or_missing == or_missing { offset } else { place() };
+                    if test.or_missing != or_missing {
+                        combined.push([offsets[test.number], data.push_records(&[[offset], [missing]])]);
+                    }
+                }
             }
-            let first = place(None);
-            tests.iter().for_each(|test| _ = place(Some(test.2)));
-            let levels = write_levels(data, tests.iter().map(|test| test.1).collect());
-            searched.push([feature, first, tests.len(), data.push_records(&levels)]);
-            (most_levels, searches) = (most_levels.max(levels.len()), searches + 1 + levels.len());
+            if let Some(first) = below_all {
+                let (root, levels) = write_search(data, thresholds, format);
+                searched.push([feature, also, first, places.len(), root, data.push_records(&levels)]);
+                steps += 2 + levels.len();
+            } else {
+                let tests = thresholds.iter().zip(places);
+                compared.extend(tests.map(|(threshold, offset)| [feature, also, offset, threshold.to_bits() as usize]));
+            }
         }
         // Loops of equal length are adjacent, so that their ends are predicted.
-        self.combined.sort_by_key(|(terms, _)| terms.len());
-        self.combined.iter().for_each(|&(_, number)| _ = place(Some(number)));
-        let combined = self.combined.iter().map(|(terms, number)| {
-            [offsets[*number], data.push_records(&terms.iter().map(|&term| [offsets[term]]).collect_vec())]
-        });
-        let combined = combined.collect_vec();
+        for (terms, number) in self.sets.iter().sorted_by_key(|(terms, _)| terms.len()) {
+            offsets[*number] = place();
+            let terms = terms.iter().map(|&term| [offsets[term]]).collect_vec();
+            combined.push([offsets[*number], data.push_records(&terms)]);
+        }
         let compared_bytes = (missing.len() + compared.len()) * format.scalar.bytes();
         Written {
             lists: [
@@ -141,22 +154,20 @@ impl<'a> Conditions<'a> {
             ],
             offsets,
             masks,
-            levels: most_levels,
-            cycles: compared_bytes as f64 / 40.0 + searches as f64 * 2.0 + masks as f64 / 64.0,
+            cycles: compared_bytes as f64 / 24.0 + steps as f64 * 2.0 + masks as f64 / 64.0,
         }
     }
 }
 
-/// A search tree over sorted thresholds, from its root down. Each level has the last of every [`FAN_OUT`] keys of the
-/// one below, and ends with infinity, which nothing is above.
-fn write_levels(data: &mut Data, mut keys: Vec<f64>) -> Vec<[usize; 1]> {
-    let mut levels = vec![];
-    keys.push(f64::INFINITY);
-    while keys.len() > 1 {
-        keys.resize(keys.len().next_multiple_of(FAN_OUT), f64::INFINITY);
-        levels.insert(0, [data.align(64)]);
-        keys.iter().for_each(|&key| data.push_float(key));
-        keys = keys.chunks(FAN_OUT).map(|keys| keys[FAN_OUT - 1]).collect();
+/// A search tree over sorted thresholds: the list of its root's keys, and its other levels from the top down. A level
+/// ends with infinity, which nothing is above, and the one over it has the last key of each node that was full without it.
+fn write_search(data: &mut Data, mut keys: Vec<f64>, format: Format) -> (usize, Vec<[usize; 1]>) {
+    let (mut levels, fan_out) = (vec![], NODE_BYTES / format.scalar.bytes());
+    while keys.len() > MOST_ROOT_KEYS {
+        levels.insert(0, [data.align(NODE_BYTES)]);
+        let padded = keys.iter().copied().pad_using((keys.len() + 1).next_multiple_of(fan_out), |_| f64::INFINITY);
+        padded.for_each(|key| data.push_float(key));
+        keys = keys.chunks_exact(fan_out).map(|node| node[fan_out - 1]).collect();
     }
-    levels
+    (data.push_records(&keys.iter().map(|key| [key.to_bits() as usize]).collect_vec()), levels)
 }

@@ -8,7 +8,7 @@
 //! ```
 //!
 //! Bit `k` of the Gray code of a row's exit is the exclusive or of the `past[i]` whose `i` has `k` trailing zeros.
-//! Transposing those eight masks gives a byte for each row.
+//! Those eight masks are turned to plain binary, and transposed to a byte for each row.
 
 use std::collections::BinaryHeap;
 
@@ -77,11 +77,9 @@ impl Crown {
         self.splits.iter().map(|split| split.0 as usize)
     }
 
-    /// Where each code leads. One that no row can have leads to the first leaf.
-    pub fn exits(&self) -> Vec<Child> {
-        let mut by_code = vec![Child::Leaf(0); self.exits.len().next_power_of_two()];
-        self.exits.iter().enumerate().for_each(|(number, &exit)| by_code[number ^ number >> 1] = exit);
-        by_code
+    /// Where each exit leads.
+    pub fn exits(&self) -> &[Child] {
+        &self.exits
     }
 
     /// Takes the offset of each split's mask.
@@ -96,8 +94,8 @@ impl Crown {
 }
 
 impl Strip<'_> {
-    /// Stores the code of each row's exit in `codes`, for the crown of `count` splits at `position`.
-    pub fn decide_crown(&self, position: Value, count: Value, codes: Value) {
+    /// Stores each row's exit in `exits`, for the crown of `count` splits at `position`.
+    pub fn decide_crown(&self, position: Value, count: Value, exits: Value) {
         let (e, mask, bytes) = (self.e, self.mask_type(), self.format.mask_bytes());
         let past = self.scratch((self.tables.largest_crown.next_multiple_of(RUN) + 2) * bytes);
         let end = e.and(e.add(count, RUN - 1), -(RUN as i64));
@@ -110,9 +108,10 @@ impl Strip<'_> {
             e.store(middle, e.or(e.and(condition, e.load(mask, low)), e.load(mask, high)));
         });
         self.each_slab(|slab, first| {
-            let vectors = self.transpose(self.gray_code(e.offset(past, slab), end));
-            for (number, vector) in vectors.into_iter().enumerate() {
-                e.store(e.offset(codes, e.add(first, number * self.format.slab_bytes())), vector);
+            let mut bits = self.gray_code(e.offset(past, slab), end);
+            (0..7).rev().for_each(|bit| bits[bit] = e.xor(bits[bit], bits[bit + 1]));
+            for (number, vector) in self.transpose(bits).into_iter().enumerate() {
+                e.store(e.offset(exits, e.add(first, number * self.format.slab_bytes())), vector);
             }
         });
     }

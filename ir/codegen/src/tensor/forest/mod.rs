@@ -10,13 +10,14 @@
 //!         for each tree:
 //!             the exit of its crown (its top 255 splits), for each row    crown.rs
 //!             if there are splits below the crown, walk on from there     walk.rs
-//!         add the leaves to the sums                                      sums.rs
+//!         add the leaves to the sums                                      planes.rs, sums.rs
 //! ```
 
 mod conditions;
 mod crown;
 mod data;
 mod masks;
+mod planes;
 mod sums;
 mod tables;
 mod walk;
@@ -64,6 +65,11 @@ impl Format {
 
     fn mask_bytes(self) -> usize {
         self.rows / 8
+    }
+
+    /// The numbers that a vector holds.
+    fn lanes(self) -> usize {
+        (self.vector_bytes / self.scalar.bytes()).min(self.rows)
     }
 
     /// A *slab* is the part of a mask that one vector holds. Bit `j` of its byte `i` is row `j * slab_bytes + i`,

@@ -10,11 +10,11 @@ use tenrel_plan::tensor::forest::Tree;
 use super::Strip;
 use super::data::Data;
 
-/// Writes the values of these leaves. Several outputs are padded with zeros to whole vectors of `lanes`.
-pub(super) fn write_leaves(data: &mut Data, tree: &Tree, leaves: impl Iterator<Item = u32>, lanes: usize) -> usize {
+/// Several outputs are padded with zeros to whole vectors of `lanes`.
+pub(super) fn write_leaves(data: &mut Data, tree: &Tree, lanes: usize) -> usize {
     let (position, width) = (data.align(64), tree.outputs().len());
     let padding = if width == 1 { 0 } else { width.next_multiple_of(lanes) - width };
-    for leaf in leaves {
+    for leaf in 0..=tree.splits().len() as u32 {
         tree.leaf(leaf).iter().for_each(|&value| data.push_float(value));
         (0..padding).for_each(|_| data.push_float(0.0));
     }
@@ -38,7 +38,7 @@ impl Strip<'_> {
     /// Clears the sums, lets `add` add to them, and completes the result. `add` is given the wide sums.
     pub fn with_sums(&self, add: impl FnOnce(Value)) {
         let (e, scalar, outputs) = (self.e, self.format.scalar, self.tables.outputs);
-        let lanes = (self.format.vector_bytes / scalar.bytes()).min(self.format.rows);
+        let lanes = self.format.lanes();
         let zeros = e.float(scalar.by(lanes), 0.0);
         e.times(outputs, |output| {
             e.for_step(0, self.rows, lanes, |row, _| e.store(self.sums.of(e, output, row, scalar), zeros));

@@ -1,21 +1,20 @@
 //! Cutting a forest into batches and passes, and the loops over those.
 
-use std::collections::BTreeSet;
-
 use itertools::Itertools;
 use tenrel_loops::{Scalar, Value};
-use tenrel_plan::tensor::forest::{Child, Forest, Tree};
+use tenrel_plan::tensor::forest::{Forest, Tree};
 
 use super::conditions::Conditions;
 use super::crown::{self, Crown};
 use super::data::Data;
 use super::sums::{Reached, write_leaves};
 use super::walk::Walk;
-use super::{Format, Strip};
+use super::{Format, Strip, planes};
 
 /// A batch ends once its masks take this much.
 const BATCH_BYTES: usize = 4 << 20;
-/// The trees whose leaves are added in one pass over the rows.
+/// The most trees whose leaves are added in one pass over the rows, from planes and otherwise.
+const PLANE_TREES: usize = 16;
 const PASS_TREES: usize = 8;
 /// If conditions cost more cycles than this for each row and split, few rows reach the lower splits of a full crown
 /// for what those cost, and crowns are kept small.
@@ -23,17 +22,17 @@ const DEAREST_SPLIT: f64 = 0.04;
 const SMALL_CROWN: usize = 63;
 
 /// Each kind that a forest has gets its own loop.
-#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-struct Pass {
-    trees: usize,
-    walks: bool,
-    is_wide: bool,
-}
-
-impl Pass {
-    fn number(self) -> usize {
-        self.trees << 2 | usize::from(self.walks) << 1 | usize::from(self.is_wide)
-    }
+#[derive(Clone, Copy, PartialEq)]
+enum Pass {
+    Planes,
+    /// Trees that are all crown.
+    Crowns {
+        trees: usize,
+        is_wide: bool,
+    },
+    Walk {
+        is_wide: bool,
+    },
 }
 
 /// A forest as generated code reads it, and what that code must provide for.
@@ -44,9 +43,8 @@ pub(super) struct Tables {
     pub leaf_lanes: usize,
     pub largest_crown: usize,
     pub most_masks: usize,
-    pub most_levels: usize,
     pub walks_sets: bool,
-    passes: BTreeSet<Pass>,
+    passes: Vec<Pass>,
     batches: usize,
 }
 
@@ -82,9 +80,8 @@ impl Tables {
             leaf_lanes: widest.next_power_of_two().min(format.vector_bytes / format.scalar.bytes()),
             largest_crown: 0,
             most_masks: 0,
-            most_levels: 0,
             walks_sets: false,
-            passes: BTreeSet::new(),
+            passes: vec![],
             batches: 0,
         };
         // Trees of one size are adjacent, so that the ends of their loops are predicted.
@@ -105,7 +102,6 @@ impl Tables {
                 return None;
             }
             tables.most_masks = tables.most_masks.max(written.masks);
-            tables.most_levels = tables.most_levels.max(written.levels);
             let [missing, compared, searched, combined] = written.lists;
             let passes = tables.write_passes(&members, &written.offsets, format);
             batches.push([missing, compared, searched, combined, passes]);
@@ -115,33 +111,50 @@ impl Tables {
     }
 
     fn write_passes(&mut self, members: &[Member], masks: &[usize], format: Format) -> usize {
-        let shares_pass =
-            |a: &Member, b: &Member| a.tree.outputs() == b.tree.outputs() && !a.walks(format) && !b.walks(format);
+        let kind = |member: &Member| (member.tree.outputs(), member.walks(format), planes::groups(member.tree, format));
         let mut passes = vec![];
-        for alike in members.chunk_by(shares_pass) {
-            let full = alike.chunks_exact(PASS_TREES);
-            for members in full.clone().chain(full.remainder().chunks(1)) {
-                let outputs = members[0].tree.outputs();
-                let pass = Pass { trees: members.len(), walks: members[0].walks(format), is_wide: outputs.len() > 1 };
-                let trees = members.iter().map(|member| self.write_tree(member, masks, format)).collect_vec();
-                self.passes.insert(pass);
-                passes.push([pass.number(), self.data.push_records(&trees), outputs.start, outputs.len()]);
+        for mut alike in members.chunk_by(|a, b| kind(a) == kind(b)) {
+            let (outputs, walks, groups) = kind(&alike[0]);
+            let is_wide = outputs.len() > 1;
+            while !alike.is_empty() {
+                let (pass, count) = match (groups, alike.len()) {
+                    _ if walks => (Pass::Walk { is_wide }, 1),
+                    (Some(_), count) => (Pass::Planes, count.min(PLANE_TREES)),
+                    (None, PASS_TREES..) => (Pass::Crowns { trees: PASS_TREES, is_wide }, PASS_TREES),
+                    (None, _) => (Pass::Crowns { trees: 1, is_wide }, 1),
+                };
+                let (members, rest) = alike.split_at(count);
+                alike = rest;
+                let number = self.passes.iter().position(|&known| known == pass).unwrap_or_else(|| {
+                    self.passes.push(pass);
+                    self.passes.len() - 1
+                });
+                let width = groups.filter(|_| !walks).unwrap_or(outputs.len());
+                passes.push([number, self.write_trees(members, pass, masks, format), outputs.start, width]);
             }
         }
         self.data.push_records(&passes)
     }
 
-    fn write_tree(&mut self, member: &Member, masks: &[usize], format: Format) -> [usize; 7] {
-        let (Member { tree, crown, conditions }, data) = (member, &mut self.data);
-        let start = crown.write(data, format, conditions.iter().map(|&condition| masks[condition]));
-        if !member.walks(format) {
-            let leaves = crown.exits().into_iter().map(|(Child::Leaf(leaf) | Child::Split(leaf))| leaf);
-            return [write_leaves(data, tree, leaves, self.leaf_lanes), start, conditions.len(), 0, 0, 0, 0];
-        }
-        let Walk { exits, nodes_end, has_sets } = Walk::write(data, format, tree, crown);
-        let leaves = write_leaves(data, tree, 0..=tree.splits().len() as u32, self.leaf_lanes);
-        self.walks_sets |= has_sets;
-        [leaves, start, conditions.len(), data.end(), exits, nodes_end, has_sets.into()]
+    /// The leaves of a pass are adjacent.
+    fn write_trees(&mut self, members: &[Member], pass: Pass, masks: &[usize], format: Format) -> usize {
+        let data = &mut self.data;
+        let write_crown = |Member { crown, conditions, .. }: &Member| {
+            crown.write(data, format, conditions.iter().map(|&condition| masks[condition]))
+        };
+        let crowns = members.iter().map(write_crown).collect_vec();
+        let trees = members.iter().zip(crowns).map(|(Member { tree, crown, conditions }, start)| {
+            let walk = matches!(pass, Pass::Walk { .. }).then(|| Walk::write(data, format, tree, crown));
+            let Walk { exits, nodes_end, has_sets } = walk.unwrap_or_default();
+            self.walks_sets |= has_sets;
+            let leaves = match pass {
+                Pass::Planes => planes::write(data, tree, format),
+                _ => write_leaves(data, tree, self.leaf_lanes),
+            };
+            [leaves, start, conditions.len(), data.end(), exits, nodes_end, has_sets.into()]
+        });
+        let trees = trees.collect_vec();
+        self.data.push_records(&trees)
     }
 }
 
@@ -158,28 +171,30 @@ impl Strip<'_> {
         });
     }
 
+    /// `width` is the outputs of a leaf, or for planes the groups of a tree.
     fn run_pass(&self, [kind, trees, output, width]: [Value; 4], wide: Value) {
-        let (e, rows) = (self.e, self.format.rows);
-        let (codes, walked) = (self.scratch(PASS_TREES * rows), self.scratch(4 * rows));
+        let (e, rows, count) = (self.e, self.format.rows, self.count_records(trees));
+        let (exits, walked) = (self.scratch(PLANE_TREES * rows), self.scratch(4 * rows));
         let tree = |number| self.record::<7>(trees, number);
+        let leaves = |number| self.at(tree(e.index(number))[0]);
         if self.format.has_masks() {
-            e.for_step(0, self.count_records(trees), 1, |number, _| {
+            e.for_step(0, count, 1, |number, _| {
                 let [_, start, splits, ..] = tree(number);
-                self.decide_crown(start, splits, e.item(codes, number, rows));
+                self.decide_crown(start, splits, e.item(exits, number, rows));
             });
         }
-        for pass in &self.tables.passes {
-            e.if_then(e.eq(kind, pass.number()), || {
-                let leaves = (0..pass.trees).map(|number| self.at(tree(e.index(number))[0])).collect();
-                let mut reached = Reached { leaves, indices: codes, index: Scalar::I8 };
-                if pass.walks {
-                    let [_, start, _, end, exits, nodes_end, has_sets] = tree(e.index(0));
-                    self.walk([exits, nodes_end, has_sets], [start, end], codes, walked);
-                    (reached.indices, reached.index) = (walked, Scalar::I32);
-                }
-                match pass.is_wide {
-                    true => self.add_vectors(&reached, wide, output, width),
-                    false => self.add_scalars(&reached, output),
+        let add = |trees, indices, index, is_wide| {
+            let reached = Reached { leaves: (0..trees).map(leaves).collect(), indices, index };
+            if is_wide { self.add_vectors(&reached, wide, output, width) } else { self.add_scalars(&reached, output) }
+        };
+        for (number, &pass) in self.tables.passes.iter().enumerate() {
+            e.if_then(e.eq(kind, number), || match pass {
+                Pass::Planes => self.add_planes(leaves(0), [count, width], exits, output),
+                Pass::Crowns { trees, is_wide } => add(trees, exits, Scalar::I8, is_wide),
+                Pass::Walk { is_wide } => {
+                    let [_, start, _, end, links, nodes_end, has_sets] = tree(e.index(0));
+                    self.walk([links, nodes_end, has_sets], [start, end], exits, walked);
+                    add(1, walked, Scalar::I32, is_wide);
                 }
             });
         }

@@ -1,10 +1,16 @@
 //! The splits below a crown. Each round takes every row that is not at a leaf down one level. No step branches or
-//! waits for another, so the processor overlaps them and their cache misses.
+//! waits for another, and a round is three short loops, so the processor overlaps many rows and their cache misses:
+//!
+//! ```text
+//! for each row that walks:   fetch its node's threshold, and that feature
+//! for each vector of those:  choose a child
+//! for each row that walks:   move to that child, and stay in the list unless it is a leaf
+//! ```
 //!
 //! A row is at a leaf's number, or at a negative offset from the end of its tree's nodes, in words of 32 bits.
 
 use itertools::Itertools;
-use tenrel_loops::{Scalar, Value};
+use tenrel_loops::{Scalar, Unary, Value};
 use tenrel_plan::tensor::forest::{Child, Test, Tree};
 
 use super::crown::Crown;
@@ -18,6 +24,7 @@ const THRESHOLD: usize = 4;
 const SET_WORDS: usize = 2;
 
 /// What is written for a tree with splits below its crown.
+#[derive(Default)]
 pub(super) struct Walk {
     pub exits: usize,
     pub nodes_end: usize,
@@ -45,7 +52,7 @@ impl Walk {
         };
         let (empty, sets) = (write_set(&[]), tree.sets().iter().map(|set| write_set(&set.0)).collect_vec());
         let exits = data.end();
-        crown.exits().into_iter().for_each(|exit| data.push(link(exit)));
+        crown.exits().iter().for_each(|&exit| data.push(link(exit)));
         for split in below.into_iter().map(|position| &tree.splits()[position]) {
             let missing = if split.missing_goes_left { split.left } else { split.right };
             [split.right, split.left, missing].into_iter().for_each(|child| data.push(link(child)));
@@ -64,61 +71,73 @@ impl Walk {
 }
 
 impl Strip<'_> {
-    /// Stores each row's leaf in `leaves`, as an `i32`. Meanwhile it fetches about as much as the tree takes, from
-    /// what follows it.
-    pub fn walk(&self, [exits, nodes_end, has_sets]: [Value; 3], tree: [Value; 2], codes: Value, leaves: Value) {
-        let e = self.e;
-        let (walking, count) = (self.scratch(4 * self.format.rows), e.var(e.index(0)));
-        let arrive = |row: Value, node: Value| {
-            e.store(e.item(leaves, row, 4), node);
-            e.store(e.item(walking, e.get(count), 4), e.convert(row, Scalar::I32));
-            e.update(count, |count| e.add(count, e.convert_unsigned(e.ushr(node, 31), Scalar::I64)));
+    /// Stores each row's leaf in `leaves`, as an `i32`. If the next tree is like this one, which lies between the
+    /// positions `tree`, and so small that the rows will read most of it, that is fetched meanwhile.
+    pub fn walk(&self, [links, nodes_end, has_sets]: [Value; 3], tree: [Value; 2], exits: Value, leaves: Value) {
+        let (e, nodes_end, count) = (self.e, self.at(nodes_end), self.e.var(self.e.index(0)));
+        let [rows, nodes] = [(); 2].map(|()| self.scratch(4 * self.format.rows));
+        let arrive = |row: Value, link: Value| {
+            let node = e.convert(e.load(Scalar::I32, link), Scalar::I64);
+            e.prefetch(e.item(nodes_end, node, 4));
+            for (array, index, value) in [(leaves, row, node), (nodes, e.get(count), node), (rows, e.get(count), row)] {
+                e.store(e.item(array, index, 4), e.convert(value, Scalar::I32));
+            }
+            e.update(count, |count| e.add(count, e.ushr(node, 63)));
         };
-        let stride = e.udiv(e.sub(tree[1], tree[0]), self.format.rows);
-        let stride = e.select(e.lt(stride, 64), stride, 64);
+        let (stride, links) = (e.udiv(e.sub(tree[1], tree[0]), self.format.rows), self.at(links));
+        let stride = e.select(e.lt(stride, 64), stride, 0);
+        let ahead = e.var(self.at(tree[1]));
         self.each_row(|row| {
-            e.prefetch(self.at(e.add(tree[1], e.mul(row, stride))));
-            let code =
-                if self.format.has_masks() { self.unsigned(Scalar::I8, e.offset(codes, row)) } else { e.index(0) };
-            arrive(row, e.load(Scalar::I32, e.item(self.at(exits), code, 4)));
+            e.prefetch(e.get(ahead));
+            e.update(ahead, |ahead| e.offset(ahead, stride));
+            let exit =
+                if self.format.has_masks() { self.unsigned(Scalar::I8, e.offset(exits, row)) } else { e.index(0) };
+            arrive(row, e.item(links, exit, 4));
         });
         e.repeat(|rounds| {
-            let rows = e.get(count);
-            e.if_rarely(e.eq(rows, 0), || e.break_loop(rounds));
+            let walking = e.get(count);
+            e.if_rarely(e.eq(walking, 0), || e.break_loop(rounds));
+            self.choose_children(walking, [rows, nodes], nodes_end, has_sets);
             e.set(count, e.index(0));
-            let round = |tests_sets| {
-                e.for_step(0, rows, 1, |index, _| {
-                    let row = self.unsigned(Scalar::I32, e.item(walking, index, 4));
-                    let offset = e.convert(e.load(Scalar::I32, e.item(leaves, row, 4)), Scalar::I64);
-                    arrive(row, self.step(e.item(self.at(nodes_end), offset, 4), row, tests_sets));
-                });
-            };
-            if self.tables.walks_sets {
-                e.if_then(e.ne(has_sets, 0), || {
-                    round(true);
-                    e.continue_loop(rounds);
-                });
-            }
-            round(false);
+            e.for_step(0, walking, 1, |index, _| {
+                let link = e.convert(e.load(Scalar::I32, e.item(nodes, index, 4)), Scalar::I64);
+                arrive(self.unsigned(Scalar::I32, e.item(rows, index, 4)), e.item(nodes_end, link, 4));
+            });
         });
     }
 
-    fn step(&self, node: Value, row: Value, tests_sets: bool) -> Value {
-        let (e, scalar) = (self.e, self.format.scalar);
-        let feature = self.unsigned(Scalar::I32, e.offset(node, 4 * FEATURE));
-        let x = e.load(scalar, self.features.of(e, feature, row, scalar));
-        let mut left = e.le(x, e.load(scalar, e.offset(node, 4 * THRESHOLD)));
-        if tests_sets {
-            let set = e.load(Scalar::I64, e.offset(node, 4 * THRESHOLD + scalar.bytes()));
-            left = e.or(left, self.contains(self.at(set), e.convert(x, Scalar::F64)));
+    /// Moves each of `count` offsets in `nodes` on to the word that names its row's child.
+    fn choose_children(&self, count: Value, [rows, nodes]: [Value; 2], nodes_end: Value, has_sets: Value) {
+        let (e, scalar, lanes) = (self.e, self.format.scalar, self.format.lanes());
+        let [xs, thresholds] = [(); 2].map(|()| self.scratch(scalar.bytes() * self.format.rows));
+        let item = |array, index| e.item(array, index, scalar.bytes());
+        let node_of =
+            |index| e.item(nodes_end, e.convert(e.load(Scalar::I32, e.item(nodes, index, 4)), Scalar::I64), 4);
+        e.for_step(0, count, 1, |index, _| {
+            let (node, row) = (node_of(index), self.unsigned(Scalar::I32, e.item(rows, index, 4)));
+            let feature = self.unsigned(Scalar::I32, e.offset(node, 4 * FEATURE));
+            e.store(item(xs, index), e.load(scalar, self.features.of(e, feature, row, scalar)));
+            e.store(item(thresholds, index), e.load(scalar, e.offset(node, 4 * THRESHOLD)));
+        });
+        if self.tables.walks_sets {
+            // Nothing is at most the threshold of a node with a set, and a node with a threshold has the empty set.
+            e.for_step(0, e.mul(count, has_sets), 1, |index, _| {
+                let set = self.at(e.load(Scalar::I64, e.offset(node_of(index), 4 * THRESHOLD + scalar.bytes())));
+                let is_member = self.contains(set, e.convert(e.load(scalar, item(xs, index)), Scalar::F64));
+                e.increase(Scalar::I32, e.item(nodes, index, 4), e.convert(is_member, Scalar::I32));
+            });
         }
-        let [left, is_missing] = [left, e.is_nan(x)].map(|holds| e.convert(holds, Scalar::I64));
-        e.load(Scalar::I32, e.item(e.item(node, is_missing, 8), left, 4))
+        e.for_step(0, count, lanes, |index, _| {
+            let [x, threshold] = [xs, thresholds].map(|array| e.load(scalar.by(lanes), item(array, index)));
+            let child = e.select(e.is_nan(x), e.int(Scalar::I32, 2), e.convert(e.le(x, threshold), Scalar::I32));
+            let address = e.item(nodes, index, 4);
+            e.store(address, e.add(e.load(Scalar::I32.by(lanes), address), child));
+        });
     }
 
     fn contains(&self, set: Value, x: Value) -> Value {
         let e = self.e;
-        let (size, magnitude) = (e.load(Scalar::F64, set), e.unary(tenrel_loops::Unary::Abs, x));
+        let (size, magnitude) = (e.load(Scalar::F64, set), e.unary(Unary::Abs, x));
         let member = e.convert(e.select(e.lt(magnitude, size), magnitude, size), Scalar::I64);
         let word = self.unsigned(Scalar::I32, e.item(e.offset(set, 8), e.ushr(member, 5), 4));
         e.and(e.ge(x, 0.0), e.ne(e.and(e.ushr(word, e.and(member, 31)), 1), 0))
