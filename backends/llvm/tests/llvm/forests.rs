@@ -5,14 +5,16 @@ use std::sync::Arc;
 use arrow::array::{ArrayRef, Float64Array};
 use arrow::compute::cast;
 use fastrand::Rng;
-use itertools::Itertools;
-use tenrel_llvm::Options;
+use itertools::{Itertools, iproduct};
+use tenrel_codegen::generate;
+use tenrel_flow::Flow;
+use tenrel_llvm::{Machine, Options};
 use tenrel_plan::tensor::forest::{Forest, Node, Set, Test, Tree};
-use tenrel_plan::tensor::{Binary, Data, Element, Evaluator, Graph, TensorType};
-use tenrel_plan::{Argument, Result};
+use tenrel_plan::tensor::{Binary, Data, Element, Evaluator, Graph, Rows, TensorType, write_lists};
+use tenrel_plan::{Argument, Plan, Rel, Result};
 use tenrel_reference::Reference;
 
-use crate::support::{compiled, function, options};
+use crate::support::{batch, compiled, function, options, scan};
 
 const EDGES: [f64; 14] = [
     0.0,
@@ -119,12 +121,21 @@ impl Kind {
         Argument::Scalars((0..self.features).map(column).collect())
     }
 
+    /// Many features come as a list.
+    fn argument(&self, rng: &mut Rng, element: Element, rows: usize) -> Result<Argument<ArrayRef>> {
+        if self.features < 50 {
+            return Ok(self.columns(rng, element, rows));
+        }
+        let data = Data::from_f64(element, (0..rows * self.features).map(|_| self.feature(rng)));
+        Ok(Argument::List(write_lists(Rows { data, nulls: None }, &[self.features])?))
+    }
+
     fn check(&self, seed: u64, element: Element, rows: usize, options: &Options) -> Result<()> {
         let (mut rng, mut graph) = (Rng::with_seed(seed), Graph::default());
         let ty = TensorType::new(element, [self.features]);
         let x = graph.input(0, ty.clone())?;
         let sums = graph.forest(self.forest(&mut rng)?, x)?;
-        let (function, arguments) = (function(graph, &[ty], &[sums]), [self.columns(&mut rng, element, rows)]);
+        let (function, arguments) = (function(graph, &[ty], &[sums]), [self.argument(&mut rng, element, rows)?]);
         let (got, want) = (compiled(&function, &arguments, options)?, Reference.evaluate(&function, &arguments, rows)?);
         for row in 0..rows {
             let [got, want] = [&got, &want].map(|outputs| outputs[0].slice(row, 1));
@@ -140,7 +151,7 @@ fn pick<T: Clone>(rng: &mut Rng, choices: &[T]) -> T {
 
 #[test]
 fn random_forests() -> Result<()> {
-    for seed in 0..std::env::var("TENREL_TEST_SEEDS").map_or(100, |seeds| seeds.parse().unwrap()) {
+    for seed in 0..std::env::var("TENREL_TEST_SEEDS").map_or(40, |seeds| seeds.parse().unwrap()) {
         let rng = &mut Rng::with_seed(seed);
         let disabled = pick::<&[&str]>(rng, &[&[], &[], &["quick_tier"], &["quick_tier"], &["vectorize"]]);
         let options = options(pick(rng, &[128, 256, 512]), disabled);
@@ -150,17 +161,60 @@ fn random_forests() -> Result<()> {
     Ok(())
 }
 
+/// Trees of every size, so that each way to test a feature and to add a leaf is in one forest.
+#[test]
+fn every_strategy_at_every_width() -> Result<()> {
+    let mixed = Kind { trees: 60, most_leaves: 400, outputs: 2, thresholds: 2000, sets: (0.05, 20), ..Kind::PLAIN };
+    let small = Kind { trees: 150, most_leaves: 140, features: 9, outputs: 2, thresholds: 14, ..Kind::PLAIN };
+    for (seed, (bits, element, kind)) in
+        (0..).zip(iproduct!([128, 256, 512], [Element::F32, Element::F64], [mixed, small]))
+    {
+        kind.check(seed, element, 1000, &options(bits, &["quick_tier"]))?;
+    }
+    Ok(())
+}
+
 #[test]
 fn forests_of_extreme_shapes() -> Result<()> {
     let kinds = [
         Kind { trees: 2, most_leaves: 4000, lopsided: 1.0, ..Kind::PLAIN },
         Kind { trees: 3, most_leaves: 70_000, features: 1, thresholds: 1 << 20, ..Kind::PLAIN },
-        Kind { trees: 40, features: 600, ..Kind::PLAIN },
+        Kind { trees: 40, features: 3000, ..Kind::PLAIN },
+        Kind { features: 20_000, ..Kind::PLAIN },
+        // Several batches, with small crowns and then with full ones.
+        Kind { trees: 700, most_leaves: 100, features: 90, thresholds: 1 << 20, ..Kind::PLAIN },
+        Kind { trees: 200, most_leaves: 300, features: 2, thresholds: 1 << 20, ..Kind::PLAIN },
         Kind { outputs: 300, ..Kind::PLAIN },
         Kind { sets: (0.5, 3000), ..Kind::PLAIN },
     ];
     for (seed, kind) in (0..).zip(kinds) {
         kind.check(seed, [Element::F32, Element::F64][seed as usize % 2], 250, &options(256, &[]))?;
+    }
+    Ok(())
+}
+
+#[test]
+fn each_processor_looks_leaves_up_in_its_own_way() -> Result<()> {
+    let (rng, mut graph, mut plan) = (&mut Rng::with_seed(0), Graph::default(), Plan::default());
+    let (kind, ty) = (Kind { most_leaves: 30, ..Kind::PLAIN }, TensorType::new(Element::F32, [5]));
+    let x = graph.input(0, ty.clone())?;
+    let sums = graph.forest(kind.forest(rng)?, x)?;
+    let Argument::Scalars(arrays) = kind.columns(rng, Element::F32, 1) else { panic!("columns are scalars") };
+    let (input, columns) = scan(&mut plan, &batch(arrays));
+    let output = plan.apply(&function(graph, &[ty], &[sums]), vec![Argument::Scalars(columns)])?[0];
+    let column = plan.column_for("y", output);
+    let root = plan.rel(Rel::Map { input, columns: vec![(column, output)] })?;
+    plan.set_result(root, vec![column]);
+    let flow = Flow::new(plan, tenrel_flow::Options::default())?;
+    for (triple, cpu, features, wanted) in [
+        ("x86_64-unknown-linux-gnu", "skylake-avx512", "+avx2,+avx512f,+avx512bw", ["vpshufb", "zmm"]),
+        ("x86_64-unknown-linux-gnu", "x86-64", "", ["punpcklbw", "xmm"]),
+        ("aarch64-apple-darwin", "apple-m1", "+neon", ["tbl", ".16b"]),
+    ] {
+        let machine = Machine::new(triple, cpu, features);
+        let assembly = machine.assembly(&generate(&flow, &flow.pipelines[0], machine.vectors)?.0)?;
+        let is_there = assembly.lines().any(|line| wanted.iter().all(|text| line.contains(text)));
+        assert!(is_there, "the code for {cpu} has no {wanted:?}");
     }
     Ok(())
 }

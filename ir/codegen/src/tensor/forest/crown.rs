@@ -28,6 +28,8 @@ const MOST_EDGES: usize = 256;
 const RUN: usize = 16;
 /// The offset of the condition's mask in 32 bits, and those of `low`, `middle` and `high` in 16.
 const SPLIT_BYTES: usize = 10;
+/// The mask of a condition is fetched this many splits ahead. Past the last, whatever follows is taken for one.
+pub(super) const AHEAD_BYTES: usize = 12 * SPLIT_BYTES;
 
 pub(super) struct Crown {
     /// The position of each in its tree, with its `[low, middle, high]`. Those of one level are adjacent, so that a
@@ -103,6 +105,8 @@ impl Strip<'_> {
         e.for_step(count, e.or(end, 1), 1, |exit, _| e.store(e.item(past, e.add(exit, 1), bytes), e.int(mask, 0)));
         e.for_step(position, e.add(position, e.mul(count, SPLIT_BYTES)), SPLIT_BYTES, |split, _| {
             let field = |scalar, offset: usize| self.unsigned(scalar, e.offset(self.at(split), offset));
+            let ahead = e.offset(self.masks, field(Scalar::I32, AHEAD_BYTES));
+            (0..bytes).step_by(64).for_each(|line| e.prefetch(e.offset(ahead, line)));
             let condition = e.load(mask, e.offset(self.masks, field(Scalar::I32, 0)));
             let [low, middle, high] = [4, 6, 8].map(|offset| e.offset(past, field(Scalar::I16, offset)));
             e.store(middle, e.or(e.and(condition, e.load(mask, low)), e.load(mask, high)));

@@ -107,6 +107,7 @@ impl Tables {
             batches.push([missing, compared, searched, combined, passes]);
         }
         tables.batches = tables.data.push_records(&batches);
+        (0..crown::AHEAD_BYTES).for_each(|_| tables.data.push(0u8));
         Some(tables)
     }
 
@@ -145,13 +146,13 @@ impl Tables {
         let crowns = members.iter().map(write_crown).collect_vec();
         let trees = members.iter().zip(crowns).map(|(Member { tree, crown, conditions }, start)| {
             let walk = matches!(pass, Pass::Walk { .. }).then(|| Walk::write(data, format, tree, crown));
-            let Walk { exits, nodes_end, has_sets } = walk.unwrap_or_default();
-            self.walks_sets |= has_sets;
+            let Walk { links, nodes_end, sets } = walk.unwrap_or_default();
+            self.walks_sets |= sets != 0;
             let leaves = match pass {
                 Pass::Planes => planes::write(data, tree, format),
                 _ => write_leaves(data, tree, self.leaf_lanes),
             };
-            [leaves, start, conditions.len(), data.end(), exits, nodes_end, has_sets.into()]
+            [leaves, start, conditions.len(), data.end(), links, nodes_end, sets]
         });
         let trees = trees.collect_vec();
         self.data.push_records(&trees)
@@ -192,8 +193,8 @@ impl Strip<'_> {
                 Pass::Planes => self.add_planes(leaves(0), [count, width], exits, output),
                 Pass::Crowns { trees, is_wide } => add(trees, exits, Scalar::I8, is_wide),
                 Pass::Walk { is_wide } => {
-                    let [_, start, _, end, links, nodes_end, has_sets] = tree(e.index(0));
-                    self.walk([links, nodes_end, has_sets], [start, end], exits, walked);
+                    let [_, start, _, end, links, nodes_end, sets] = tree(e.index(0));
+                    self.walk([links, nodes_end, sets], [start, end], exits, walked);
                     add(1, walked, Scalar::I32, is_wide);
                 }
             });

@@ -7,78 +7,91 @@
 //! for each row that walks:   move to that child, and stay in the list unless it is a leaf
 //! ```
 //!
-//! A row is at a leaf's number, or at a negative offset from the end of its tree's nodes, in words of 32 bits.
+//! A *link* is a leaf's number, or a negative offset from the end of the tree's nodes, in words of 32 bits. Nodes start
+//! at even offsets, and a link to one points at the child that a missing value takes.
 
 use itertools::Itertools;
 use tenrel_loops::{Scalar, Unary, Value};
-use tenrel_plan::tensor::forest::{Child, Test, Tree};
+use tenrel_plan::tensor::forest::{Child, Set, Test, Tree};
 
 use super::crown::Crown;
 use super::data::Data;
 use super::{Format, Strip};
 
-// A node's words are its children (right, left, and for NaN), its feature, its threshold, and, if its tree tests any
-// set down here, the offset of one. A set is its number of bits as an `f64`, its words, and a word of zeros.
-const FEATURE: usize = 3;
-const THRESHOLD: usize = 4;
-const SET_WORDS: usize = 2;
+// A node's words are its right and left links, its feature, its threshold, and, if its tree tests any set down here,
+// the position of one among the tree's sets. A set is its number of bits as an `f64`, its words, and a word of zeros.
+const FEATURE: usize = 2;
+const THRESHOLD: usize = 3;
+
+fn node_words(format: Format, has_sets: bool) -> usize {
+    (THRESHOLD + format.scalar.bytes() / 4 + usize::from(has_sets)).next_multiple_of(2)
+}
 
 /// What is written for a tree with splits below its crown.
 #[derive(Default)]
 pub(super) struct Walk {
-    pub exits: usize,
+    /// The link of each exit of the crown.
+    pub links: usize,
     pub nodes_end: usize,
-    pub has_sets: bool,
+    /// Zero if there are none.
+    pub sets: usize,
 }
 
 impl Walk {
     pub fn write(data: &mut Data, format: Format, tree: &Tree, crown: &Crown) -> Self {
-        let mut offsets = vec![-1; tree.splits().len()];
-        crown.splits().for_each(|position| offsets[position] = 0);
-        let below = offsets.iter().positions(|&offset| offset < 0).collect_vec();
-        let has_sets = below.iter().any(|&position| matches!(tree.splits()[position].test, Test::In(_)));
-        let words = THRESHOLD + format.scalar.bytes() / 4 + if has_sets { SET_WORDS } else { 0 };
-        (1..).zip(below.iter().rev()).for_each(|(number, &position)| offsets[position] = -number * words as i32);
+        let (splits, mut links) = (tree.splits(), vec![-1; tree.splits().len()]);
+        crown.splits().for_each(|position| links[position] = 0);
+        let below = links.iter().positions(|&link| link < 0).collect_vec();
+        let has_sets = below.iter().any(|&position| matches!(splits[position].test, Test::In(_)));
+        let words = node_words(format, has_sets);
+        for (number, &position) in (1..).zip(below.iter().rev()) {
+            links[position] = i32::from(splits[position].missing_goes_left) - number * words as i32;
+        }
         let link = |child| match child {
-            Child::Split(position) => offsets[position as usize],
+            Child::Split(position) => links[position as usize],
             Child::Leaf(leaf) => leaf as i32,
         };
 
-        let mut write_set = |words: &[u32]| {
-            let position = data.align(4);
-            data.push(words.len() as f64 * 32.0);
-            words.iter().chain([&0]).for_each(|&word| data.push(word));
-            position as u64
+        let sets = if has_sets { data.align(4) } else { 0 };
+        let write_set = |set: &Set| {
+            let position = (data.end() - sets) / 4;
+            data.push(set.0.len() as f64 * 32.0);
+            set.0.iter().chain([&0]).for_each(|&word| data.push(word));
+            position as u32
         };
-        let (empty, sets) = (write_set(&[]), tree.sets().iter().map(|set| write_set(&set.0)).collect_vec());
-        let exits = data.end();
+        let empty = Set::default();
+        let positions = [&empty].into_iter().chain(tree.sets()).filter(|_| has_sets).map(write_set).collect_vec();
+        let exits = data.align(4);
         crown.exits().iter().for_each(|&exit| data.push(link(exit)));
-        for split in below.into_iter().map(|position| &tree.splits()[position]) {
-            let missing = if split.missing_goes_left { split.left } else { split.right };
-            [split.right, split.left, missing].into_iter().for_each(|child| data.push(link(child)));
+        data.align(16);
+        for split in below.into_iter().map(|position| &splits[position]) {
+            data.push(link(split.right));
+            data.push(link(split.left));
             data.push(split.feature);
             let (threshold, set) = match split.test {
-                Test::AtMost(threshold) => (data.round_down(threshold), empty),
-                Test::In(set) => (f64::NAN, sets[set as usize]),
+                Test::AtMost(threshold) => (data.round_down(threshold), 0),
+                Test::In(set) => (f64::NAN, positions[1 + set as usize]),
             };
             data.push_float(threshold);
-            if has_sets {
-                data.push(set);
-            }
+            (THRESHOLD + format.scalar.bytes() / 4..words).for_each(|_| data.push(set));
         }
-        Self { exits, nodes_end: data.end(), has_sets }
+        Self { links: exits, nodes_end: data.end(), sets }
     }
 }
 
 impl Strip<'_> {
     /// Stores each row's leaf in `leaves`, as an `i32`. If the next tree is like this one, which lies between the
     /// positions `tree`, and so small that the rows will read most of it, that is fetched meanwhile.
-    pub fn walk(&self, [links, nodes_end, has_sets]: [Value; 3], tree: [Value; 2], exits: Value, leaves: Value) {
+    pub fn walk(&self, [links, nodes_end, sets]: [Value; 3], tree: [Value; 2], exits: Value, leaves: Value) {
         let (e, nodes_end, count) = (self.e, self.at(nodes_end), self.e.var(self.e.index(0)));
         let [rows, nodes] = [(); 2].map(|()| self.scratch(4 * self.format.rows));
         let arrive = |row: Value, link: Value| {
             let node = e.convert(e.load(Scalar::I32, link), Scalar::I64);
             e.prefetch(e.item(nodes_end, node, 4));
+            // Only nodes of four words never straddle two cache lines.
+            if let words @ 5.. = node_words(self.format, self.tables.walks_sets) {
+                e.prefetch(e.item(nodes_end, e.add(node, words - 2), 4));
+            }
             for (array, index, value) in [(leaves, row, node), (nodes, e.get(count), node), (rows, e.get(count), row)] {
                 e.store(e.item(array, index, 4), e.convert(value, Scalar::I32));
             }
@@ -97,7 +110,7 @@ impl Strip<'_> {
         e.repeat(|rounds| {
             let walking = e.get(count);
             e.if_rarely(e.eq(walking, 0), || e.break_loop(rounds));
-            self.choose_children(walking, [rows, nodes], nodes_end, has_sets);
+            self.choose_children(walking, [rows, nodes], nodes_end, sets);
             e.set(count, e.index(0));
             e.for_step(0, walking, 1, |index, _| {
                 let link = e.convert(e.load(Scalar::I32, e.item(nodes, index, 4)), Scalar::I64);
@@ -106,32 +119,36 @@ impl Strip<'_> {
         });
     }
 
-    /// Moves each of `count` offsets in `nodes` on to the word that names its row's child.
-    fn choose_children(&self, count: Value, [rows, nodes]: [Value; 2], nodes_end: Value, has_sets: Value) {
+    /// Points each of `count` links in `nodes` at the child that its row takes.
+    fn choose_children(&self, count: Value, [rows, nodes]: [Value; 2], nodes_end: Value, sets: Value) {
         let (e, scalar, lanes) = (self.e, self.format.scalar, self.format.lanes());
         let [xs, thresholds] = [(); 2].map(|()| self.scratch(scalar.bytes() * self.format.rows));
         let item = |array, index| e.item(array, index, scalar.bytes());
-        let node_of =
-            |index| e.item(nodes_end, e.convert(e.load(Scalar::I32, e.item(nodes, index, 4)), Scalar::I64), 4);
+        let link = |index| e.convert(e.load(Scalar::I32, e.item(nodes, index, 4)), Scalar::I64);
+        let node_of = |index| e.item(nodes_end, e.and(link(index), -2), 4);
+        let members = self.tables.walks_sets.then(|| self.scratch(self.format.rows));
         e.for_step(0, count, 1, |index, _| {
             let (node, row) = (node_of(index), self.unsigned(Scalar::I32, e.item(rows, index, 4)));
             let feature = self.unsigned(Scalar::I32, e.offset(node, 4 * FEATURE));
             e.store(item(xs, index), e.load(scalar, self.features.of(e, feature, row, scalar)));
             e.store(item(thresholds, index), e.load(scalar, e.offset(node, 4 * THRESHOLD)));
         });
-        if self.tables.walks_sets {
+        let has_sets = e.ne(sets, 0);
+        if let Some(members) = members {
             // Nothing is at most the threshold of a node with a set, and a node with a threshold has the empty set.
-            e.for_step(0, e.mul(count, has_sets), 1, |index, _| {
-                let set = self.at(e.load(Scalar::I64, e.offset(node_of(index), 4 * THRESHOLD + scalar.bytes())));
-                let is_member = self.contains(set, e.convert(e.load(scalar, item(xs, index)), Scalar::F64));
-                e.increase(Scalar::I32, e.item(nodes, index, 4), e.convert(is_member, Scalar::I32));
+            e.for_step(0, e.select(has_sets, count, 0), 1, |index, _| {
+                let set = self.unsigned(Scalar::I32, e.offset(node_of(index), 4 * THRESHOLD + scalar.bytes()));
+                let x = e.convert(e.load(scalar, item(xs, index)), Scalar::F64);
+                e.store(e.offset(members, index), self.contains(e.item(self.at(sets), set, 4), x));
             });
         }
         e.for_step(0, count, lanes, |index, _| {
             let [x, threshold] = [xs, thresholds].map(|array| e.load(scalar.by(lanes), item(array, index)));
-            let child = e.select(e.is_nan(x), e.int(Scalar::I32, 2), e.convert(e.le(x, threshold), Scalar::I32));
+            let is_member = |members| e.and(e.load(Scalar::Bool.by(lanes), e.offset(members, index)), has_sets);
+            let goes_left = e.or(e.le(x, threshold), members.map_or(e.bool(false), is_member));
             let address = e.item(nodes, index, 4);
-            e.store(address, e.add(e.load(Scalar::I32.by(lanes), address), child));
+            let links = e.load(Scalar::I32.by(lanes), address);
+            e.store(address, e.select(e.is_nan(x), links, e.or(e.and(links, -2), e.convert(goes_left, Scalar::I32))));
         });
     }
 
