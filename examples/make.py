@@ -1,4 +1,4 @@
-"""Makes trips.parquet and mlp.onnx, beside this file, from the nycflights13 data set."""
+"""Makes trips.parquet, mlp.onnx and late.json, beside this file, from the nycflights13 data set."""
 
 import json
 from importlib.metadata import distribution
@@ -43,12 +43,22 @@ def trained_network(flights: pd.DataFrame) -> bytes:
     return bytes(model.SerializeToString())
 
 
+def trained_trees(flights: pd.DataFrame) -> bytes:
+    """Boosted trees that predict whether a flight arrives more than 15 minutes late, as XGBoost's JSON."""
+    import xgboost
+
+    inputs = flights[["carrier", "dep_delay", "distance", "air_time"]].astype({"carrier": "category"})
+    matrix = xgboost.DMatrix(inputs, flights["arr_delay"] > 15, enable_categorical=True)
+    return bytes(xgboost.train({"objective": "binary:logistic", "max_depth": 3, "eta": 0.5}, matrix, 16).save_raw("json"))
+
+
 def main() -> None:
     here = Path(__file__).parent
     shuffled = complete_flights().sample(frac=1, random_state=SEED)
     sample = shuffled.head(SAMPLE_ROWS).sort_values(["month", "day", "hour"], kind="stable")
     sample.to_parquet(here / "trips.parquet", index=False, compression="zstd")
     (here / "mlp.onnx").write_bytes(trained_network(shuffled.tail(TRAINING_ROWS)))
+    (here / "late.json").write_bytes(trained_trees(shuffled))
 
 
 if __name__ == "__main__":

@@ -13,7 +13,7 @@ use tenrel_plan::tensor::{Evaluator, Function};
 use tenrel_plan::{Argument, Result};
 use tenrel_reference::Reference;
 
-use crate::{fixture, load_bytes};
+use crate::{fixture, load_bytes, refusal};
 
 fn content(name: &str) -> Vec<u8> {
     fs::read(fixture("boosted").join(name)).unwrap()
@@ -21,6 +21,14 @@ fn content(name: &str) -> Vec<u8> {
 
 fn text(name: &str) -> String {
     String::from_utf8(content(name)).unwrap()
+}
+
+/// With the first occurrence of each text replaced.
+fn edited(name: &str, edits: &[(&str, &str)]) -> String {
+    edits.iter().fold(text(name), |text, (from, to)| {
+        assert!(text.contains(from), "{name} has no {from}");
+        text.replacen(from, to, 1)
+    })
 }
 
 fn load(name: &str) -> Function {
@@ -98,4 +106,54 @@ fn files_may_be_laid_out_anew() {
     let name = "lightgbm-4.7.0-categories.txt";
     let windows = format!("\u{feff}{}", text(name).replace('\n', "\r\n"));
     assert_eq!(disagreement(name, &load_bytes(windows.as_bytes()).unwrap().function), None);
+}
+
+#[test]
+fn xgboost_compares_infinities_as_numbers() {
+    for (threshold, expected) in [("-Infinity", [2.0, 2.0, 2.0]), ("0", [1.0, 2.0, 2.0]), ("Infinity", [1.0, 1.0, 2.0])]
+    {
+        let stump = format!(
+            r#""left_children":[1,-1,-1],"right_children":[2,-1,-1],"split_indices":[0,0,0],"default_left":[1,0,0],
+            "split_conditions":[{threshold},-0.5,0.5],"id":0,"tree_param":{{"num_nodes":"3","size_leaf_vector":"1"}}"#
+        );
+        let trees = format!("\"tree_info\":[0],\"trees\":[{{{stump}}}]");
+        let edits = [("\"tree_info\":[],\"trees\":[]", &trees[..]), ("\"num_trees\":\"0\"", "\"num_trees\":\"1\"")];
+        let function = load_bytes(edited("xgboost-3.2.0-no-trees.json", &edits).as_bytes()).unwrap().function;
+        let found = predict(&function, &["-inf", "0", "inf", ""].map(|feature| vec![feature; 3])).unwrap();
+        assert_eq!((&found[..3], found[3]), (&expected[..], 1.0), "{threshold}");
+    }
+}
+
+#[test]
+fn xgboost_refuses_a_category_that_it_does_not_know() {
+    let function = load("xgboost-3.2.0-categories.ubj");
+    let error = |row: [&str; 3]| predict(&function, &[row.to_vec()]).unwrap_err().message;
+    assert_eq!(error(["\"BA\"", "0", "7"]), "'BA' is not a category of `carrier` that the model knows");
+    assert_eq!(error(["\"UA\"", "0", "8"]), "'8' is not a category of `gate` that the model knows");
+}
+
+#[test]
+fn names_from_arrow_are_whole_in_any_version() {
+    let name = "xgboost-3.4.1-accents.json";
+    let older = edited(name, &[("[3,4,1]", "[3,2,0]")]);
+    assert_eq!(disagreement(name, &load_bytes(older.as_bytes()).unwrap().function), None);
+}
+
+#[test]
+fn lists_of_categories_find_their_features() {
+    let load = |infos: &str, lists: &str| {
+        let edits = [("\ntree_sizes", format!("\nfeature_infos={infos}\ntree_sizes")), (":[]", format!(":{lists}"))];
+        load_bytes(edited("lightgbm-4.7.0-squared.txt", &edits.each_ref().map(|(a, b)| (*a, &b[..]))).as_bytes())
+    };
+    let (one, two) = (r#"[["x", "y", "z"]]"#, r#"[["x", "y", "z"], ["u"]]"#);
+    for (infos, lists, expected) in [
+        ("[0:2] -1:0:1 [0:2]", one, [1].as_slice()),
+        ("-1:0:7 [0:1] [0:2]", one, &[2]),
+        ("[0:9] [0:1] [0.5:2]", one, &[1]),
+        ("none -1:0:1:2 none", two, &[1, 2]),
+    ] {
+        let parameter = load(infos, lists).unwrap().function.parameters.remove(0);
+        assert_eq!((0..3).filter(|&feature| parameter.categories(feature).is_some()).collect_vec(), expected);
+    }
+    assert!(refusal(load("[0:2] [0:2] [0:9]", one)).contains("could be the categories of `a` or of `b`"));
 }

@@ -10,7 +10,7 @@ use crate::{fixture, load_bytes, load_from, refusal, score};
 
 #[test]
 fn foreign_files_are_named() {
-    let contents: [&[u8]; 12] = [
+    let contents: [&[u8]; _] = [
         b"",
         b"PAR1\x15\x04",
         b"\x80\x04\x95\x10",
@@ -20,17 +20,27 @@ fn foreign_files_are_named() {
         b"month,day\n1,2\n",
         b"\xff\xd8\xff\xe0",
         b"version https://git-lfs.github.com/spec/v1\n",
-        b"{\"learner\":{\"attributes\":{}}}",
-        b"{L\0\0\0\0\0\0\0\x07learner{",
-        b"tree\r\nversion=v4\r\n",
+        b"\xff\xfet\0r\0e\0e\0",
+        b"\x80\x05\x95\x10\0\0\0\0\0\0\0\x8c\x0fxgboost.sklearn\x94",
+        b"ccopy_reg\n_reconstructor\np0\n(clightgbm.basic\nBooster\n",
+        b"\x80\x02csklearn.pipeline\nPipeline\nq\0cxgboost.core\n",
+        b"(dp0\nVmodel\n",
+        b"\x78\x5e\x6b\x60",
+        b"\xfd7zXZ\0",
+        b"binf\0\0\0\x3f",
+        &[&[8; 136][..], b"\x0a\0\0\0\0\0\0\0reg:linear\x06\0\0\0\0\0\0\0gbtree"].concat(),
+        b"[\n  { \"nodeid\": 0, \"depth\": 0",
+        b"booster[0]:\n0:[f0<1] yes=1,no=2",
+        b"{\"name\": \"tree\", \"version\": \"v4\", \"max_feature_idx\": 2",
     ];
     let mut errors = contents.map(|bytes| refusal(load_bytes(bytes))).to_vec();
     let folder = tempfile::tempdir().unwrap();
     fs::create_dir(folder.path().join("bert")).unwrap();
     errors.extend(["absent.onnx", "bert"].map(|file| refusal(load_from(folder.path(), file))));
     fs::write(folder.path().join("bert/config.json"), "{}").unwrap();
-    errors.push(refusal(load_from(folder.path(), "bert")));
-    insta::assert_snapshot!(errors.join("\n"));
+    fs::write(folder.path().join("bert/model.safetensors"), contents[5]).unwrap();
+    errors.extend(["bert/config.json", "bert/model.safetensors"].map(|file| refusal(load_from(folder.path(), file))));
+    insta::assert_snapshot!(errors.join("\n").replace(&format!("{}/", folder.path().display()), ""));
 }
 
 #[test]

@@ -70,7 +70,7 @@ impl Binder<'_> {
             }
         }
         let column = |name: &String| {
-            let column = exact(self.spellings.inner(name), span);
+            let column = exact(self.spellings.inner(self.spellings.column_for(name)), span);
             FunctionArg::Unnamed(FunctionArgExpr::Expr(match table {
                 Some(table) => Expr::CompoundIdentifier(
                     table.0.iter().filter_map(|part| part.as_ident().cloned()).chain([column]).collect(),
@@ -105,7 +105,9 @@ impl Binder<'_> {
                     .place(Error::invalid("an argument after a named one needs a name too"), arg.span()));
             };
             let name = self.statement.name(ident);
-            let Some(slot) = slots.iter().position(|slot| slot.eq_ignore_ascii_case(&name.text)) else {
+            let find = |text: &str| slots.iter().position(|slot| slot.eq_ignore_ascii_case(text));
+            let spelled = slots.iter().position(|slot| *slot == name.text);
+            let Some(slot) = spelled.or_else(|| find(&name.text)).or_else(|| find(&name.text.replace(' ', "_"))) else {
                 let error = Error::invalid(format!("`{callee}` has no argument named `{}`", name.text));
                 return Err(error.suggesting(&name.text, slots).at(name.span));
             };

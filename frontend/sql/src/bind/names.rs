@@ -116,6 +116,15 @@ impl Spellings {
         self.any_table.contains_key(&name) || self.aliases.contains_key(&name)
     }
 
+    /// The column for a feature of a model. LightGBM writes the spaces of a name as underscores.
+    pub(super) fn column_for<'n>(&'n self, feature: &'n str) -> &'n str {
+        if self.has_column(feature) {
+            return feature;
+        }
+        let columns = self.any_table.values().chain(self.aliases.values());
+        columns.filter(|column| column.replace(' ', "_").eq_ignore_ascii_case(feature)).min().map_or(feature, |c| c)
+    }
+
     /// What `name` is called inside plans.
     pub(super) fn inner(&self, name: &str) -> String {
         let lower = name.to_ascii_lowercase();

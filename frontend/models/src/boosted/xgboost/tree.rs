@@ -40,7 +40,7 @@ impl Reader {
         let (lefts, rights) = (integers("left_children")?, integers("right_children")?);
         let (features, defaults) = (integers("split_indices")?, integers("default_left")?);
         let conditions = of_length(nodes, "split_conditions", tree.numbers::<f32>("split_conditions")?)?;
-        let kinds = if tree.has("split_type") { tree.numbers::<i64>("split_type")? } else { vec![] };
+        let kinds = if tree.has("split_type") { integers("split_type")? } else { vec![] };
         let (categorical, sets) = if kinds.iter().any(|&kind| kind != 0) { self.sets(tree)? } else { (vec![], vec![]) };
         if tree.has("categories_nodes") && tree.numbers::<i64>("categories_nodes")?.len() != sets.len() {
             return Err(damaged("`split_type` does not agree with `categories_nodes`"));
