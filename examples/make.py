@@ -49,7 +49,9 @@ def trained_trees(flights: pd.DataFrame) -> bytes:
 
     inputs = flights[["carrier", "dep_delay", "distance", "air_time"]].astype({"carrier": "category"})
     matrix = xgboost.DMatrix(inputs, flights["arr_delay"] > 15, enable_categorical=True)
-    return bytes(xgboost.train({"objective": "binary:logistic", "max_depth": 3, "eta": 0.5}, matrix, 16).save_raw("json"))
+    return bytes(
+        xgboost.train({"objective": "binary:logistic", "max_depth": 3, "eta": 0.5}, matrix, 16).save_raw("json")
+    )
 
 
 def main() -> None:

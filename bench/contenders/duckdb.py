@@ -1,4 +1,4 @@
-"""DuckDB, alone and with ONNX Runtime."""
+"""DuckDB, alone and with a library that scores."""
 
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
@@ -10,6 +10,7 @@ import numpy as np
 import pyarrow as pa
 
 from bench.contenders.onnx_runtime import predictor
+from bench.contenders.predictor import Predictor
 from bench.flights import MODEL, scoring_query
 from bench.measure import Job, RunSql
 from bench.sql import quoted
@@ -36,12 +37,14 @@ def engine(tables: Mapping[str, Path], threads: int) -> Iterator[RunSql]:
 
 
 @contextmanager
-def scoring(file: Path, threads: int) -> Iterator[Job]:
+def scoring(file: Path, threads: int, model: Predictor | None = None) -> Iterator[Job]:
     """The same SQL as Tenrel's, with the model as a Python function over Arrow arrays."""
-    predict = predictor(MODEL)
+    predict, takes_doubles = model or Predictor(predictor(MODEL))
 
     def delay(*columns: pa.ChunkedArray) -> pa.Array:
-        features = np.stack([column.to_numpy() for column in columns], axis=1, dtype=np.float32)
+        features = np.stack(
+            [column.to_numpy() for column in columns], axis=1, dtype=np.float64 if takes_doubles else np.float32
+        )
         return pa.array(predict(features), pa.float64())
 
     # DuckDB counts a function's parameters.

@@ -1,4 +1,4 @@
-"""ONNX Runtime, which scores for every peer."""
+"""ONNX Runtime, which scores the network for every peer."""
 
 from collections.abc import Callable
 from functools import cache
@@ -9,8 +9,6 @@ import onnxruntime
 from numpy.typing import NDArray
 
 VERSION = f"ONNX Runtime {onnxruntime.__version__}"
-# Smaller batches pay more for each call, and larger ones outgrow the cache.
-BATCH_ROWS = 8192
 
 
 @cache

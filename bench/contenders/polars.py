@@ -1,4 +1,4 @@
-"""Polars with ONNX Runtime."""
+"""Polars, with a library that scores."""
 
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
@@ -9,7 +9,8 @@ from pathlib import Path
 import numpy as np
 import polars as pl
 
-from bench.contenders.onnx_runtime import BATCH_ROWS, predictor
+from bench.contenders.onnx_runtime import predictor
+from bench.contenders.predictor import BATCH_ROWS, Predictor
 from bench.flights import MODEL
 from bench.measure import Job, Rows
 from examples.make import FEATURES
@@ -20,14 +21,14 @@ def version() -> str:
 
 
 @contextmanager
-def scoring(file: Path, threads: int) -> Iterator[Job]:
+def scoring(file: Path, threads: int, model: Predictor | None = None) -> Iterator[Job]:
     """Filters in Polars, scores cache-sized batches on every thread, and aggregates in Polars."""
     table = pl.read_parquet(file)
-    predict = predictor(MODEL)
+    predict, takes_doubles = model or Predictor(predictor(MODEL))
 
     def job() -> Rows:
         far = table.lazy().filter(pl.col("distance") > 300)
-        kept = far.select("carrier", pl.col(FEATURES).cast(pl.Float32)).collect()
+        kept = far.select("carrier", pl.col(FEATURES).cast(pl.Float64 if takes_doubles else pl.Float32)).collect()
         features = kept.select(FEATURES).to_numpy(order="c")
         batches = np.array_split(features, len(features) // BATCH_ROWS + 1)
         scores = pl.Series(np.concatenate(list(pool.map(predict, batches)))).cast(pl.Float64)

@@ -14,7 +14,8 @@ import pyspark
 from pyspark.sql import SparkSession
 from pyspark.sql.functions import pandas_udf
 
-from bench.contenders.onnx_runtime import BATCH_ROWS, predictor
+from bench.contenders.onnx_runtime import predictor
+from bench.contenders.predictor import BATCH_ROWS
 from bench.flights import MODEL, scoring_query
 from bench.measure import Job
 
