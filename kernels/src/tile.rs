@@ -1,6 +1,6 @@
 //! Moving columns between tiles and Arrow arrays.
 
-use std::alloc;
+use std::alloc::{self, GlobalAlloc, System};
 use std::sync::Arc;
 
 use arrow::array::*;
@@ -30,10 +30,11 @@ const CACHE_LINE: usize = 64;
 impl Frame {
     pub fn new(bytes: usize) -> Result<Self> {
         let too_large = || Error::new(ErrorKind::Limit, format!("no memory for {} MB of tiles", bytes >> 20));
-        // With a small alignment, a large allocation is zeroed only as it is touched.
+        // A frame has room for the longest sequences, and seldom uses it. With a small alignment, the system's allocator
+        // maps fresh pages, which cost nothing until they are touched. One that reuses memory would clear it all.
         let layout = alloc::Layout::from_size_align(bytes + CACHE_LINE, 8).map_err(|_| too_large())?;
         // SAFETY: the layout is not empty.
-        let allocation = unsafe { alloc::alloc_zeroed(layout) };
+        let allocation = unsafe { System.alloc_zeroed(layout) };
         if allocation.is_null() { Err(too_large()) } else { Ok(Self { allocation, layout }) }
     }
 
@@ -62,7 +63,7 @@ impl Frame {
 impl Drop for Frame {
     fn drop(&mut self) {
         // SAFETY: allocated in `new` with this layout.
-        unsafe { alloc::dealloc(self.allocation, self.layout) };
+        unsafe { System.dealloc(self.allocation, self.layout) };
     }
 }
 
