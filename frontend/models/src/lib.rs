@@ -4,6 +4,7 @@ mod boosted;
 mod format;
 mod hugging_face;
 mod onnx;
+mod paths;
 
 use std::fmt::Display;
 use std::path::Path;

@@ -15,6 +15,16 @@ pub fn mixes_rows() -> Error {
         .with_help("a model must score each row by itself, with the rows along the first axis of its inputs")
 }
 
+pub fn counts_rows() -> Error {
+    Error::unsupported("it computes with the number of rows in a batch")
+        .with_help("a model must score each row by itself")
+}
+
+/// Transformers do this to index their masks. The importer then reads the model again, for a batch of one row.
+pub fn numbers_rows() -> Error {
+    Error::unsupported("it numbers the rows of a batch")
+}
+
 /// Where the rows lie among operands that broadcast against each other.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub struct Placement {

@@ -6,6 +6,7 @@ mod features;
 mod node;
 mod operators;
 mod proto;
+mod sequence;
 mod signature;
 mod value;
 mod weights;
@@ -16,13 +17,13 @@ use std::path::Path;
 use itertools::Itertools;
 use prost::Message;
 use prost::bytes::Bytes;
-use tenrel_plan::tensor::{Function, Graph};
+use tenrel_plan::tensor::{Function, Graph, TensorId};
 use tenrel_plan::{Error, ErrorKind, Result};
 
 use self::features::Features;
 use self::node::{Node, Outputs};
 use self::signature::{Batch, Input};
-use self::value::{Length, Value};
+use self::value::{Length, Tensor, Value};
 use self::weights::Weights;
 use crate::format::unreadable;
 use crate::{damaged, within};
@@ -50,17 +51,22 @@ pub fn import(name: &str, path: &Path) -> Result<Function> {
     let read = |batch, widened: &[usize]| {
         let (values, stored, weights) = (HashMap::new(), HashMap::new(), Weights::beside(path));
         let features = Features::new(&model)?;
-        let importer = Importer { graph: Graph::default(), values, stored, weights, features, opset, batch };
+        let importer =
+            Importer { graph: Graph::default(), values, stored, weights, features, opset, batch, items: None };
         importer.function(name, graph, &model.metadata, &inputs, widened)
+    };
+    let read_widening = |batch| match read(batch, &[])? {
+        (function, to_widen) if to_widen.is_empty() => Ok(function),
+        (_, to_widen) => read(batch, &to_widen).map(|(function, _)| function),
     };
     let mut outcome = Err(broken());
     for batch in signature::readings(&inputs) {
-        outcome = outcome.or_else(|_| match read(batch, &[])? {
-            (function, to_widen) if to_widen.is_empty() => Ok(function),
-            (_, to_widen) => Ok(read(batch, &to_widen)?.0),
-        });
+        outcome = outcome.or_else(|_| read_widening(batch));
     }
-    outcome
+    match outcome {
+        Err(error) if error.message.ends_with(&batch::numbers_rows().message) => read_widening(Batch::Fixed(1)),
+        outcome => outcome,
+    }
 }
 
 /// Names every operator that we lack at once, so that nobody learns of them one export at a time.
@@ -100,6 +106,8 @@ struct Importer<'a> {
     features: Features,
     opset: i64,
     batch: Batch,
+    /// Any of the inputs that are sequences.
+    items: Option<TensorId>,
 }
 
 impl<'a> Importer<'a> {
@@ -116,12 +124,20 @@ impl<'a> Importer<'a> {
         for (number, input) in inputs.iter().enumerate() {
             let bound = input.bind(&mut self.graph, number, self.batch, widened.contains(&number));
             let (parameter, value) = bound.map_err(|error| within(format!("input `{}`", input.name), error))?;
+            if let (true, Value::Tensor(tensor)) = (parameter.is_sequence(), &value) {
+                self.items.get_or_insert(tensor.id);
+            }
             parameters.push(parameter);
             self.values.insert(&input.name, Some(value));
         }
         let results = self.run(source)?;
         let outputs = source.outputs.iter().zip(&results).map(|(info, value)| {
-            let output = signature::output(&mut self.graph, &info.name, value, self.batch);
+            let output = match (value, self.items) {
+                (&Value::Tensor(tensor @ Tensor { batch: Some(axis), .. }), Some(items)) => {
+                    sequence::output(&mut self.graph, &info.name, tensor, axis, items)
+                }
+                _ => signature::output(&mut self.graph, &info.name, value, self.batch),
+            };
             output.map_err(|error| within(format!("output `{}`", info.name), error))
         });
         let outputs = outputs.try_collect()?;
@@ -137,7 +153,9 @@ impl<'a> Importer<'a> {
         for node in &source.nodes {
             let name = [&node.name].into_iter().chain(&node.outputs).find(|name| !name.is_empty());
             let place = || format!("{} node `{}`", node.operator, name.map_or("", String::as_str));
-            let outputs = self.apply(node).map_err(|error| within(place(), error))?;
+            let outputs = self
+                .apply(node)
+                .map_err(|error| within(place(), if self.items.is_some() { sequence::reword(error) } else { error }))?;
             let outputs = outputs.into_iter().map(Some).chain(std::iter::repeat(None));
             self.values.extend(node.outputs.iter().map(String::as_str).zip(outputs));
         }
@@ -165,7 +183,16 @@ impl<'a> Importer<'a> {
         }
         let fixed_rows = if let Batch::Fixed(rows @ 2..) = self.batch { Some(rows) } else { None };
         let (graph, weights, features) = (&mut self.graph, &mut self.weights, &mut self.features);
-        operators::import(&mut Node { graph, weights, features, proto, inputs, opset: self.opset, fixed_rows })
+        operators::import(&mut Node {
+            graph,
+            weights,
+            features,
+            proto,
+            inputs,
+            opset: self.opset,
+            fixed_rows,
+            items: self.items,
+        })
     }
 
     /// PyTorch branches on shapes, as in `squeeze`. Those are known by now.

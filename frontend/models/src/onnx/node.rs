@@ -4,9 +4,9 @@ use tenrel_plan::tensor::{Data, Element, Graph, TensorId};
 use tenrel_plan::{Error, Result};
 
 use super::features::{Features, Tracer};
-use super::proto;
 use super::value::{Known, Length, Tensor, Value};
 use super::weights::Weights;
+use super::{operators, proto};
 use crate::damaged;
 
 pub struct Node<'a, 'w> {
@@ -19,6 +19,8 @@ pub struct Node<'a, 'w> {
     pub opset: i64,
     /// The number of rows, if the model was exported for exactly that many and they are more than one.
     pub fixed_rows: Option<usize>,
+    /// Any of the inputs that are sequences, if the model has some.
+    pub items: Option<TensorId>,
 }
 
 pub type Outputs = Result<Vec<Value>>;
@@ -58,7 +60,8 @@ impl<'a> Node<'a, '_> {
         match self.value(number)? {
             Value::Known(known) => Ok(known.items),
             Value::Tensor(Tensor { id, batch: None }) if self.graph.ty(id).size() <= Known::MAX_ITEMS => {
-                let items = (0..self.graph.ty(id).size()).map(|position| stored_integer(self.graph, id, position));
+                let mut tracer = Tracer::default();
+                let items = (0..self.graph.ty(id).size()).map(|position| tracer.integer(self.graph, (id, position)));
                 items.map(|item| item.map(Length::Fixed).ok_or_else(|| not_constant(number))).collect()
             }
             _ => Err(not_constant(number)),
@@ -76,11 +79,19 @@ impl<'a> Node<'a, '_> {
 
     /// An input of floats that is stored in the model.
     pub fn stored_floats(&mut self, number: usize) -> Result<Vec<f64>> {
-        let tensor = self.tensor(number)?;
-        match self.graph.constant_data(tensor.id) {
-            Some(Data::F32(values)) => Ok(values.iter().map(|&value| value.into()).collect()),
-            Some(Data::F64(values)) => Ok(values.clone()),
-            _ => Err(not_constant(number)),
+        // Some exporters leave an input out by giving it no elements.
+        if self.value(number)?.is_empty() {
+            return Ok(vec![]);
+        }
+        let (id, mut tracer) = (self.tensor(number)?.id, Tracer::default());
+        let floats = (0..self.graph.ty(id).size()).map(|position| tracer.float(self.graph, (id, position)));
+        floats.collect::<Option<_>>().ok_or_else(|| not_constant(number))
+    }
+
+    pub fn single_integer(&self, number: usize) -> Result<i64> {
+        match self.lengths(number)?[..] {
+            [length] => length.fixed(),
+            _ => Err(damaged(format!("input {} is not one number", number + 1))),
         }
     }
 
@@ -119,6 +130,14 @@ impl<'a> Node<'a, '_> {
         vector.map(|data| (data.size(), data)).map(|(size, data)| self.graph.constant(data, &[size])).transpose()
     }
 
+    /// The first output of another operator, with no attributes.
+    pub fn call<const N: usize>(&mut self, operator: &str, inputs: [Value; N]) -> Result<Value> {
+        let proto = &proto::Node { operator: operator.into(), ..Default::default() };
+        let (graph, weights, features) = (&mut *self.graph, &mut *self.weights, &mut *self.features);
+        let mut node = Node { graph, weights, features, proto, inputs: inputs.map(Some).into(), ..*self };
+        Ok(operators::import(&mut node)?.remove(0))
+    }
+
     /// The first input, through a function that keeps its axes.
     pub fn map(&mut self, function: impl FnOnce(&mut Graph, TensorId) -> Result<TensorId>) -> Outputs {
         let input = self.tensor(0)?;
@@ -128,9 +147,4 @@ impl<'a> Node<'a, '_> {
 
 fn not_constant(number: usize) -> Error {
     Error::unsupported(format!("input {} is computed, but only a constant is supported", number + 1))
-}
-
-/// One element of a rearranged constant of integers. PyTorch reorders the widths of a padding as a matrix.
-fn stored_integer(graph: &Graph, id: TensorId, position: usize) -> Option<i64> {
-    Tracer::default().integer(graph, (id, position))
 }

@@ -3,7 +3,7 @@
 use std::collections::HashSet;
 
 use itertools::Itertools;
-use tenrel_plan::tensor::{Element, Graph, MAX_ROW_ELEMENTS, Output, Parameter, TensorType};
+use tenrel_plan::tensor::{Element, Graph, Intake, MAX_ROW_ELEMENTS, Output, Parameter, TensorType};
 use tenrel_plan::{Error, ErrorKind, Result};
 
 use super::proto;
@@ -26,6 +26,8 @@ pub struct Input {
     /// With length 1 on the first axis, if that is open.
     ty: TensorType,
     is_open: bool,
+    /// Whether the second axis is open. Its length is 1 too.
+    is_sequence: bool,
     pub is_text: bool,
 }
 
@@ -48,6 +50,7 @@ pub fn inputs(graph: &proto::Graph) -> Result<Vec<Input>> {
 /// The ways to read the inputs, the likeliest first. A vector of fixed length may be many rows, or the features of one.
 pub fn readings(inputs: &[Input]) -> Vec<Batch> {
     match inputs.iter().find_map(|input| input.ty.shape.first()) {
+        _ if inputs.iter().any(|input| input.is_sequence) => vec![Batch::Fixed(1)],
         _ if inputs.iter().any(|input| input.is_open) => vec![Batch::Any],
         Some(&rows) if inputs.iter().any(|input| input.ty.rank() > 1) => vec![Batch::Fixed(rows)],
         Some(&rows) => vec![Batch::Fixed(rows), Batch::Absent],
@@ -63,7 +66,8 @@ impl Input {
         let element = if is_text { Element::I64 } else { element(tensor.data_type)?.0 };
         let shape = tensor.shape.as_ref().ok_or_else(|| Error::unsupported("it has no declared shape"))?;
         let lengths = shape.dims.iter().map(|dim| dim.length.filter(|&length| length > 0)).collect_vec();
-        if let Some(axis) = (1..lengths.len()).find(|&axis| lengths[axis].is_none()) {
+        let is_sequence = matches!(lengths[..], [None | Some(1), None, ..]) && !is_text;
+        if let Some(axis) = (1 + usize::from(is_sequence)..lengths.len()).find(|&axis| lengths[axis].is_none()) {
             return Err(Error::unsupported(format!("axis {axis} has no fixed length"))
                 .with_help("export the model with only its first axis dynamic"));
         }
@@ -71,11 +75,17 @@ impl Input {
         if ty.shape.iter().any(|&length| length > MAX_ROW_ELEMENTS) {
             return Err(Error::new(ErrorKind::Limit, format!("{ty} passes the limit of {MAX_ROW_ELEMENTS} elements")));
         }
-        Ok(Self { name: info.name.clone(), ty, is_open: lengths.first() == Some(&None), is_text })
+        Ok(Self { name: info.name.clone(), ty, is_open: lengths.first() == Some(&None), is_sequence, is_text })
     }
 
     /// Adds the input to the graph as parameter `number`.
     pub fn bind(&self, graph: &mut Graph, number: usize, batch: Batch, widen: bool) -> Result<(Parameter, Value)> {
+        if self.is_sequence {
+            let ty = TensorType::new(self.ty.element, &self.ty.shape[2..]);
+            let parameter = Parameter { intake: Intake::Sequence, ..Parameter::new(&self.name, ty) };
+            let item = parameter.input(graph, number)?;
+            return Ok((parameter, Tensor { id: graph.reshape(item, &self.ty.shape)?, batch: Some(1) }.into()));
+        }
         let has_rows = self.is_open || self.ty.shape.first().is_some_and(|&rows| batch == Batch::Fixed(rows));
         let ty = TensorType::new(
             if widen { Element::F64 } else { self.ty.element },

@@ -6,6 +6,8 @@ use prost::bytes::Bytes;
 use tenrel_plan::tensor::{Data, Element, Graph, TensorId};
 use tenrel_plan::{Error, Result};
 
+use super::batch::counts_rows;
+use super::sequence::{Pairs, along_items};
 use crate::damaged;
 
 #[derive(Clone)]
@@ -21,6 +23,15 @@ pub enum Value {
     /// Integers of an input that are held as floats, so that NaN can stand for a missing one.
     Whole(Tensor),
     Sequence(Rc<[Tensor]>),
+    Pairs(Pairs),
+    /// A part of a split that has no elements.
+    Empty,
+}
+
+impl From<Tensor> for Value {
+    fn from(tensor: Tensor) -> Self {
+        Self::Tensor(tensor)
+    }
 }
 
 /// One row's share of an ONNX tensor. It keeps every axis, so that operators number them alike.
@@ -28,7 +39,7 @@ pub enum Value {
 pub struct Tensor {
     pub id: TensorId,
     /// The axis along which the rows lie, each after the one before. Its length here is 1, unless a reshape
-    /// has merged it with the axes after it.
+    /// has merged it with the axes after it. In a model of sequences, it is the axis of the items.
     pub batch: Option<usize>,
 }
 
@@ -52,8 +63,7 @@ impl Length {
     pub fn fixed(self) -> Result<i64> {
         match self {
             Self::Fixed(value) => Ok(value),
-            Self::PerRow(_) => Err(Error::unsupported("it computes with the number of rows in a batch")
-                .with_help("a model must score each row by itself")),
+            Self::PerRow(_) => Err(counts_rows()),
         }
     }
 }
@@ -88,9 +98,23 @@ impl Value {
         let items = match &data {
             Data::I64(values) if is_small => values.iter().map(|&value| Length::Fixed(value)).collect(),
             Data::Bool(values) if is_small => values.iter().map(|&value| Length::Fixed(value.into())).collect(),
+            _ if is_small && shape == [0] => vec![],
             _ => return Ok(Self::Tensor(Tensor::unbatched(graph.constant(data, shape)?))),
         };
         Ok(Self::Known(Known { element: data.element(), is_scalar: shape.is_empty(), items }))
+    }
+
+    pub fn is_empty(&self) -> bool {
+        matches!(self, Self::Empty) || matches!(self, Self::Known(known) if known.items.is_empty())
+    }
+
+    /// The element of numbers or booleans.
+    pub fn element(&self, graph: &Graph) -> Option<Element> {
+        match self {
+            Self::Tensor(tensor) | Self::Pairs(Pairs::Mask { tensor, .. }) => Some(graph.element(tensor.id)),
+            Self::Known(known) => Some(known.element),
+            _ => None,
+        }
     }
 
     pub fn labels(strings: &[Bytes]) -> Result<Rc<[String]>> {
@@ -113,6 +137,8 @@ impl Value {
                 Err(Error::unsupported("text is supported only as categories and as the labels of classes"))
             }
             Self::Sequence(_) => Err(Error::unsupported("a sequence is supported only as the input of SequenceAt")),
+            Self::Pairs(_) => Err(along_items()),
+            Self::Empty => Err(Error::unsupported("an empty tensor is not supported")),
             Self::Known(known) => {
                 let length = [known.items.len()];
                 let integers =

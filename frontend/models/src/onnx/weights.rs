@@ -2,7 +2,7 @@
 
 use std::fs::File;
 use std::io::{Read, Seek, SeekFrom};
-use std::path::{Component, Path};
+use std::path::Path;
 
 use half::{bf16, f16};
 use prost::bytes::Bytes;
@@ -12,7 +12,7 @@ use tenrel_plan::{Error, ErrorKind, Result};
 use super::proto::{self, data_type::*, lookup};
 use super::value::Value;
 use crate::format::unreadable;
-use crate::{damaged, within};
+use crate::{damaged, paths, within};
 
 /// The most elements in all the weights of a model.
 const MAX_WEIGHTS: usize = 2 * MAX_CONSTANT_ELEMENTS;
@@ -76,18 +76,13 @@ impl<'a> Weights<'a> {
         Value::constant(graph, data, &ty.shape)
     }
 
-    /// A model can name any path, so only files inside its own folder are read.
     fn external(&self, entries: &[proto::Entry], bytes: usize) -> Result<Bytes> {
         let location = lookup(entries, "location").ok_or_else(|| damaged("its data file is not named"))?;
         let read = || {
-            let outside = || damaged("it is outside the model's folder");
-            if !Path::new(location).components().all(|part| matches!(part, Component::Normal(_) | Component::CurDir)) {
-                return Err(outside());
+            if !paths::descends(location) || paths::links_out(self.folder, location) {
+                return Err(damaged("it is outside the model's folder"));
             }
-            let path = self.folder.join(location).canonicalize().map_err(unreadable)?;
-            if !path.starts_with(self.folder.canonicalize().map_err(unreadable)?) {
-                return Err(outside());
-            }
+            let path = self.folder.join(location);
             let number = |key| lookup(entries, key).map(str::parse::<u64>).transpose();
             let (Ok(offset), Ok(length)) = (number("offset"), number("length")) else {
                 return Err(damaged("the offset or the length is not a number"));

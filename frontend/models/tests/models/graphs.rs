@@ -101,7 +101,7 @@ fn mistakes_are_named() {
     let nested =
         (0..200).fold(node("y = Relu x"), |inner, _| node("y = If x").with_graph("then_branch", graph(&[inner], &[])));
     let models = [
-        model(&[-1, 2], &[node("a = Conv x"), node("b = LSTM a"), node("y = Fused b").field(7, "com.example")], &[]),
+        model(&[-1, 2], &[node("a = GRU x"), node("b = LSTM a"), node("y = Fused b").field(7, "com.example")], &[]),
         model(&[-1, 2], &[node("a = Relu y"), node("y = Relu a")], &[]),
         model(&[-1, 2], &[node("z = Relu x")], &[]),
         model(&[-1, 2], &[node("y = Add x")], &[]),
@@ -116,8 +116,9 @@ fn mistakes_are_named() {
         model(&[-1, 2], &[node("y = Reshape x x")], &[]),
         model(&[-1, 2], &[node("y = If x")], &[]),
         model(&[-1, 2], &[nested], &[]),
-        model(&[-1, 2], &[node("z y = Dropout x")], &[]),
-        model(&[-1, -1], &[node("y = Relu x")], &[]),
+        model(&[-1, 2], &[node("z y = Relu x")], &[]),
+        model(&[-1, 3, -1], &[node("y = Relu x")], &[]),
+        model(&[-1, -1], &[node("y = Softmax x")], &[]),
         model(&[-1, 1 << 40], &[node("y = Relu x")], &[]),
     ];
     insta::assert_snapshot!(models.map(|bytes| refusal(load_bytes(&bytes))).join("\n"));

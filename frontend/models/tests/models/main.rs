@@ -1,8 +1,11 @@
 mod boosted;
+mod cases;
 mod exported;
 mod files;
 mod graphs;
 mod hugging_face;
+mod node_tests;
+mod onnx_fuzz;
 mod onnx_ml;
 mod onnx_networks;
 mod wire;

@@ -81,7 +81,7 @@ impl Tracer {
         }
     }
 
-    fn before_moving(&mut self, graph: &Graph, place: Place) -> Place {
+    pub fn before_moving(&mut self, graph: &Graph, place: Place) -> Place {
         self.origin(graph, place, |_, _| false)
     }
 
@@ -94,6 +94,15 @@ impl Tracer {
     pub fn integer(&mut self, graph: &Graph, place: Place) -> Option<i64> {
         let (id, position) = self.before_moving(graph, place);
         if let Data::I64(values) = graph.constant_data(id)? { Some(values[position]) } else { None }
+    }
+
+    pub fn float(&mut self, graph: &Graph, place: Place) -> Option<f64> {
+        let (id, position) = self.before_moving(graph, place);
+        match graph.constant_data(id)? {
+            Data::F32(values) => Some(values[position].into()),
+            Data::F64(values) => Some(values[position]),
+            _ => None,
+        }
     }
 
     /// Also goes through `where(x = marker, value, x)`.

@@ -1,10 +1,11 @@
 //! Activation functions.
 
-use tenrel_plan::tensor::{Binary, Graph, TensorId, Unary};
+use tenrel_plan::tensor::{Binary, Element, Graph, TensorId, Unary};
 use tenrel_plan::{Error, Result};
 
 use super::Family;
 use crate::onnx::node::{Node, Outputs, one};
+use crate::onnx::value::Tensor;
 
 pub const OPERATORS: Family = &[
     ("Celu", |node| with_alpha(node, 1.0, Graph::celu)),
@@ -18,6 +19,7 @@ pub const OPERATORS: Family = &[
     ("PRelu", parametric_relu),
     ("Relu", |node| node.map(Graph::relu)),
     ("Selu", selu),
+    ("Shrink", shrink),
     ("Sigmoid", |node| node.map(|graph, x| graph.unary(Unary::Sigmoid, x))),
     ("Softmax", |node| softmax(node, Graph::softmax)),
     ("Softplus", |node| node.map(Graph::softplus)),
@@ -62,6 +64,21 @@ fn selu(node: &mut Node) -> Outputs {
     node.map(|graph, x| graph.selu(x, alpha, gamma))
 }
 
+fn shrink(node: &mut Node) -> Outputs {
+    let (bias, threshold) = (node.float("bias", 0.0), node.float("lambd", 0.5));
+    node.map(|graph, input| {
+        let x = if graph.element(input).is_float() { input } else { graph.cast(input, Element::F64)? };
+        let (below, above) =
+            (graph.with_number(Binary::Less, x, -threshold)?, graph.number_with(Binary::Less, threshold, x)?);
+        let (raised, lowered) =
+            (graph.with_number(Binary::Add, x, bias)?, graph.with_number(Binary::Subtract, x, bias)?);
+        let zero = graph.scalar(graph.element(x), 0.0)?;
+        let otherwise = graph.select(above, lowered, zero)?;
+        let shrunk = graph.select(below, raised, otherwise)?;
+        graph.cast(shrunk, graph.element(input))
+    })
+}
+
 fn swish(node: &mut Node) -> Outputs {
     let sharpness = node.float("alpha", 1.0);
     node.map(|graph, x| graph.swish(x, sharpness))
@@ -72,12 +89,16 @@ fn thresholded_relu(graph: &mut Graph, x: TensorId, threshold: TensorId) -> Resu
     graph.select(passes, x, zero)
 }
 
+/// Before version 13, the axis and all after it count as one.
+pub fn softmax_axes(node: &Node, x: Tensor) -> Result<Vec<usize>> {
+    match node.opset {
+        ..13 => node.axes_from(x, node.integer("axis", 1)),
+        _ => node.axes(x, [node.integer("axis", -1)]),
+    }
+}
+
 fn softmax(node: &mut Node, function: fn(&mut Graph, TensorId, &[usize]) -> Result<TensorId>) -> Outputs {
     let x = node.tensor(0)?;
-    // Before version 13, the axis and all after it count as one.
-    let axes = match node.opset {
-        ..13 => node.axes_from(x, node.integer("axis", 1))?,
-        _ => node.axes(x, [node.integer("axis", -1)])?,
-    };
+    let axes = softmax_axes(node, x)?;
     node.map(|graph, x| function(graph, x, &axes))
 }

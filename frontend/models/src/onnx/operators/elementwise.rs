@@ -1,6 +1,6 @@
 //! Arithmetic, comparisons and logic.
 
-use tenrel_plan::tensor::{Binary, Graph, TensorId, Unary};
+use tenrel_plan::tensor::{Binary, Data, Element, Graph, TensorId, Unary};
 use tenrel_plan::{Error, Result};
 
 use super::Family;
@@ -31,6 +31,7 @@ pub const OPERATORS: Family = &[
     ("Less", |node| binary(node, Binary::Less)),
     ("LessOrEqual", |node| binary(node, Binary::LessOrEqual)),
     ("Log", |node| unary(node, Unary::Log)),
+    ("Log1p", |node| unary(node, Unary::Log1p)),
     ("Max", |node| one(variadic(node, Binary::Max)?)),
     ("Mean", mean),
     ("Min", |node| one(variadic(node, Binary::Min)?)),
@@ -79,11 +80,16 @@ fn mean(node: &mut Node) -> Outputs {
 }
 
 fn power(graph: &mut Graph, base: TensorId, exponent: TensorId) -> Result<TensorId> {
-    if graph.element(exponent).is_float() && !graph.element(base).is_float() {
-        return Err(Error::unsupported("an integer to the power of a float is not supported"));
+    let is_count =
+        matches!(graph.constant_data(exponent), Some(Data::I64(values)) if matches!(values[..], [n] if n >= 0));
+    if graph.element(base).is_float() || is_count && graph.shape(exponent).is_empty() {
+        let exponent = graph.convert(exponent, graph.element(base))?;
+        return graph.power(base, exponent);
     }
-    let exponent = graph.convert(exponent, graph.element(base))?;
-    graph.power(base, exponent)
+    // As in ONNX Runtime, other powers of integers are computed in double precision.
+    let (wide, exponent) = (graph.convert(base, Element::F64)?, graph.convert(exponent, Element::F64)?);
+    let power = graph.binary(Binary::Power, wide, exponent)?;
+    graph.cast(power, graph.element(base))
 }
 
 fn select(node: &mut Node) -> Outputs {
@@ -97,8 +103,8 @@ fn cast(node: &mut Node) -> Outputs {
 }
 
 fn cast_like(node: &mut Node) -> Outputs {
-    let model = node.tensor(1)?;
-    node.map(|graph, x| graph.convert(x, graph.element(model.id)))
+    let to = node.value(1)?.element(node.graph).map_or_else(|| node.tensor(1).map(|x| node.graph.element(x.id)), Ok)?;
+    node.map(|graph, x| graph.convert(x, to))
 }
 
 fn clip(node: &mut Node) -> Outputs {
@@ -123,10 +129,13 @@ fn is_infinite(node: &mut Node) -> Outputs {
 }
 
 fn dropout(node: &mut Node) -> Outputs {
-    if node.has_input(2) && node.lengths(2)? != [Length::Fixed(0)] {
+    let is_training = node.has_input(2) && node.lengths(2)? != [Length::Fixed(0)];
+    if is_training && !node.stored_floats(1).is_ok_and(|ratio| ratio == [0.0]) {
         return Err(
             Error::unsupported("it is in training mode").with_help("call `eval()` on the model before exporting")
         );
     }
-    Ok(vec![Value::Tensor(node.tensor(0)?)])
+    let x = node.tensor(0)?;
+    let (kept, shape) = (node.graph.scalar(Element::Bool, 1.0)?, node.graph.shape(x.id).to_vec());
+    Ok(vec![Value::Tensor(x), Value::Tensor(x.like(node.graph.broadcast(kept, &shape)?))])
 }

@@ -21,8 +21,14 @@ pub fn fold(node: &Node) -> Option<Known> {
         each(&inputs, Element::Bool, |[a, b]| Some(Fixed(holds(&a.fixed().ok()?, &b.fixed().ok()?).into())))
     };
     match (node.proto.operator.as_str(), &inputs[1..]) {
-        ("Add", _) => each(&inputs, Element::I64, |[a, b]| alike(a, b, i64::checked_add)),
-        ("Sub", _) => each(&inputs, Element::I64, |[a, b]| alike(a, b, i64::checked_sub)),
+        ("Add", _) => each(&inputs, Element::I64, |pair| match pair {
+            [Fixed(0), other] | [other, Fixed(0)] => Some(other),
+            [a, b] => alike(a, b, i64::checked_add),
+        }),
+        ("Sub", _) => each(&inputs, Element::I64, |pair| match pair {
+            [a, Fixed(0)] => Some(a),
+            [a, b] => alike(a, b, i64::checked_sub),
+        }),
         ("Max", _) => each(&inputs, Element::I64, |[a, b]| alike(a, b, |a, b| Some(a.max(b)))),
         ("Min", _) => each(&inputs, Element::I64, |[a, b]| alike(a, b, |a, b| Some(a.min(b)))),
         ("Mul", _) => each(&inputs, Element::I64, |[a, b]| multiply(a, b)),
@@ -36,7 +42,12 @@ pub fn fold(node: &Node) -> Option<Known> {
         ("Not", _) => each(&inputs, Element::Bool, |[a]| equal(a, Fixed(0))),
         ("Equal", _) => each(&inputs, Element::Bool, |[a, b]| equal(a, b)),
         ("Less", _) => compare(i64::lt),
+        ("LessOrEqual", _) => compare(i64::le),
         ("Greater", _) => compare(i64::gt),
+        ("GreaterOrEqual", _) => compare(i64::ge),
+        ("And", _) if first.element == Element::Bool => compare(|a, b| a & b != 0),
+        ("Or", _) if first.element == Element::Bool => compare(|a, b| a | b != 0),
+        ("CastLike", [model]) if model.element == first.element => Some(first.clone()),
         ("Where", [chosen, _]) => {
             each(&inputs, chosen.element, |[condition, a, b]| Some(if condition == Fixed(0) { b } else { a }))
         }
@@ -117,7 +128,7 @@ fn alike(a: Length, b: Length, operation: fn(i64, i64) -> Option<i64>) -> Option
     }
 }
 
-fn multiply(a: Length, b: Length) -> Option<Length> {
+pub fn multiply(a: Length, b: Length) -> Option<Length> {
     match (a, b) {
         (Fixed(a), Fixed(b)) => a.checked_mul(b).map(Fixed),
         (Fixed(a), PerRow(b)) | (PerRow(a), Fixed(b)) => a.checked_mul(b).map(PerRow),

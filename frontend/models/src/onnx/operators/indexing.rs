@@ -9,7 +9,7 @@ use super::sources::MAX_RANGE;
 use crate::damaged;
 use crate::onnx::batch::mixes_rows;
 use crate::onnx::node::{Node, Outputs, one};
-use crate::onnx::value::{Length, Tensor, Value};
+use crate::onnx::value::{Known, Length, Tensor, Value};
 
 pub const OPERATORS: Family = &[
     ("Concat", concat),
@@ -17,9 +17,7 @@ pub const OPERATORS: Family = &[
         let (table, indices) = (node.tensor(0)?, node.tensor(1)?);
         one(gather(node, table, indices, node.integer("axis", 0))?)
     }),
-    ("GatherND", gather_rows),
     ("OneHot", one_hot),
-    ("Pad", pad),
     ("SequenceAt", sequence_at),
     ("Slice", slice),
     ("Split", split),
@@ -27,6 +25,7 @@ pub const OPERATORS: Family = &[
 ];
 
 fn concat(node: &mut Node) -> Outputs {
+    node.inputs.retain(|input| !input.as_ref().is_some_and(Value::is_empty));
     let (operands, axis) = (node.tensors()?, node.required("axis")?.integer);
     let axes: Vec<_> = operands.iter().map(|&operand| node.axis(operand, axis)).try_collect()?;
     one(node.combine(&operands, |graph, ids| graph.concat(ids, axes[0]))?)
@@ -40,17 +39,6 @@ pub fn gather(node: &mut Node, table: Tensor, indices: Tensor, axis: i64) -> Res
         (None, batch) => batch.map(|batch| axis + batch),
     };
     Ok(Tensor { id: node.graph.gather_axis(table.id, indices.id, axis)?, batch })
-}
-
-/// The case that is a `Gather` on the first axis, which is how PyTorch writes `x[:, columns]`.
-fn gather_rows(node: &mut Node) -> Outputs {
-    let (table, indices) = (node.tensor(0)?, node.tensor(1)?);
-    let last = node.axis(indices, -1)?;
-    if node.flag("batch_dims", false) || node.graph.shape(indices.id)[last] != 1 {
-        return Err(Error::unsupported("only indices into the first axis are supported"));
-    }
-    let indices = indices.like(node.graph.squeeze(indices.id, &[last])?);
-    one(gather(node, table, indices, 0)?)
 }
 
 /// The start, end, axis and step of each cut of a `Slice` node.
@@ -69,21 +57,25 @@ pub fn cuts(node: &Node) -> Result<Vec<(i64, Length, i64, i64)>> {
 }
 
 fn slice(node: &mut Node) -> Outputs {
-    let mut x = node.tensor(0)?;
-    for (start, end, axis, step) in cuts(node)? {
-        let takes_all = match (node.full_shape(x)[node.graph.axis(x.id, axis)?], end) {
-            (Length::Fixed(length), Length::Fixed(end)) | (Length::PerRow(length), Length::PerRow(end)) => {
-                end >= length
-            }
-            // Exporters write "to the end" as a huge number.
-            (Length::PerRow(_), Length::Fixed(end)) => end >= 1_000_000_000,
-            (Length::Fixed(_), Length::PerRow(_)) => false,
-        };
-        if !(takes_all && (start, step) == (0, 1)) {
-            x.id = node.graph.slice_range(x.id, node.axis(x, axis)?, Some(start), Some(end.fixed()?), step)?;
-        }
+    let x = node.tensor(0)?;
+    one(cuts(node)?.into_iter().try_fold(x, |x, part| cut(node, x, part))?)
+}
+
+pub fn takes_all(length: Length, start: i64, end: Length, step: i64) -> bool {
+    let reaches_end = match (length, end) {
+        (Length::Fixed(length), Length::Fixed(end)) | (Length::PerRow(length), Length::PerRow(end)) => end >= length,
+        // Exporters write "to the end" as a huge number.
+        (Length::PerRow(_), Length::Fixed(end)) => end >= 1_000_000_000,
+        (Length::Fixed(_), Length::PerRow(_)) => false,
+    };
+    reaches_end && (start, step) == (0, 1)
+}
+
+pub fn cut(node: &mut Node, x: Tensor, (start, end, axis, step): (i64, Length, i64, i64)) -> Result<Tensor> {
+    if takes_all(node.full_shape(x)[node.graph.axis(x.id, axis)?], start, end, step) {
+        return Ok(x);
     }
-    one(x)
+    Ok(x.like(node.graph.slice_range(x.id, node.axis(x, axis)?, Some(start), Some(end.fixed()?), step)?))
 }
 
 fn split(node: &mut Node) -> Outputs {
@@ -92,7 +84,11 @@ fn split(node: &mut Node) -> Outputs {
     let length = node.graph.shape(x.id)[axis];
     let equal_parts = || chunks(length, length.div_ceil(node.proto.outputs.len().max(1)));
     let sizes = node.integers("split", 1)?.map_or_else(equal_parts, Ok)?;
-    Ok(parts(node, x, axis, &sizes)?.into_iter().map(Value::Tensor).collect())
+    let parts = parts(node, x, axis, &sizes)?.into_iter().map(|part| part.map_or(Value::Empty, Value::Tensor));
+    let Value::Known(whole) = node.value(0)? else { return Ok(parts.collect()) };
+    let mut rest = whole.items.iter().copied();
+    let part = |&size: &i64| Known { items: rest.by_ref().take(size.max(0) as usize).collect(), ..whole };
+    Ok(sizes.iter().map(part).map(Value::Known).collect())
 }
 
 fn split_to_sequence(node: &mut Node) -> Outputs {
@@ -104,7 +100,8 @@ fn split_to_sequence(node: &mut Node) -> Outputs {
         (Ok(Value::Known(known)), Some(size)) if known.is_scalar => chunks(length, size[0].try_into().unwrap_or(0))?,
         (_, Some(sizes)) => sizes,
     };
-    let mut parts = parts(node, x, axis, &sizes)?;
+    // `chunk` can leave empty parts at the end, which nothing then uses.
+    let mut parts = parts(node, x, axis, &sizes)?.into_iter().while_some().collect_vec();
     if !node.has_input(1) && !node.flag("keepdims", true) {
         for part in &mut parts {
             *part = part.without(&[axis], node.graph.squeeze(part.id, &[axis])?);
@@ -131,50 +128,30 @@ fn chunks(length: usize, size: usize) -> Result<Vec<i64>> {
     Ok((0..length).step_by(size).map(|start| size.min(length - start) as i64).collect())
 }
 
-fn parts(node: &mut Node, x: Tensor, axis: usize, sizes: &[i64]) -> Result<Vec<Tensor>> {
+/// `None` for each part that is empty.
+fn parts(node: &mut Node, x: Tensor, axis: usize, sizes: &[i64]) -> Result<Vec<Option<Tensor>>> {
     let length = node.graph.shape(x.id)[axis];
     let sizes = sizes.iter().map(|&size| size.clamp(0, length as i64 + 1) as usize).collect_vec();
     if sizes.iter().sum::<usize>() != length {
         return Err(damaged(format!("the parts do not add up to axis {axis} of {}", node.graph.ty(x.id))));
     }
     let mut end = 0;
-    // `chunk` can leave empty parts at the end, which nothing then uses.
-    let used = sizes.iter().rposition(|&size| size > 0).map_or(0, |last| last + 1);
-    let parts = sizes.into_iter().take(used).map(|size| {
+    let parts = sizes.into_iter().map(|size| {
         end += size;
-        Ok(x.like(node.graph.slice(x.id, axis, end - size, 1, size)?))
+        (size > 0).then(|| Ok(x.like(node.graph.slice(x.id, axis, end - size, 1, size)?))).transpose()
     });
     parts.collect()
 }
 
-fn pad(node: &mut Node) -> Outputs {
-    let (mut x, mode) = (node.tensor(0)?, node.word("mode", "constant"));
-    if mode != "constant" {
-        return Err(Error::unsupported(format!("the mode `{mode}` is not supported")));
-    }
-    let widths = node.integers("pads", 1)?.unwrap_or_default();
-    let axes = node.integers("axes", 3)?.unwrap_or_else(|| (0..node.rank(x) as i64).collect());
-    if widths.len() != 2 * axes.len() {
-        return Err(damaged("each axis needs two widths"));
-    }
-    let fill = match node.optional_tensor(2)? {
-        Some(fill) if fill.batch.is_some() => return Err(mixes_rows()),
-        Some(fill) => node.graph.reshape(fill.id, &[])?,
-        None => node.graph.scalar(node.graph.element(x.id), node.float("value", 0.0))?,
-    };
-    for (number, width) in widths.into_iter().enumerate().filter(|&(_, width)| width != 0) {
-        let (axis, is_before) = (node.axis(x, axes[number % axes.len()])?, number < axes.len());
-        let mut shape = node.graph.shape(x.id).to_vec();
-        shape[axis] = usize::try_from(width).map_err(|_| Error::unsupported("a negative width is not supported"))?;
-        let margin = node.graph.broadcast(fill, &shape)?;
-        x.id = node.graph.concat(&if is_before { [margin, x.id] } else { [x.id, margin] }, axis)?;
-    }
-    one(x)
-}
-
 fn one_hot(node: &mut Node) -> Outputs {
     let (indices, values) = (node.tensor(0)?, node.tensor(2)?);
-    let [Length::Fixed(depth @ 1..)] = node.lengths(1)?[..] else { return Err(damaged("the depth is not positive")) };
+    let depth = match node.stored_floats(1).as_deref() {
+        Ok(&[depth]) => depth as i64,
+        _ => node.single_integer(1)?,
+    };
+    if depth < 1 {
+        return Err(damaged("the depth is not positive"));
+    }
     if depth > i64::from(MAX_RANGE) {
         return Err(Error::new(ErrorKind::Limit, format!("the depth passes the limit of {MAX_RANGE}")));
     }

@@ -39,8 +39,13 @@ pub fn matmul(node: &mut Node, a: Tensor, b: Tensor) -> Result<Tensor> {
 /// `alpha * a @ b + beta * c`, where `a` and `b` may be stored transposed.
 fn gemm(node: &mut Node) -> Outputs {
     let mut matrix = |number, transposed| {
-        let order = if node.flag(transposed, false) { [1, 0] } else { [0, 1] };
         let tensor = node.tensor(number)?;
+        let mut order = (0..node.rank(tensor)).collect_vec();
+        if let [.., down, across] = &mut order[..]
+            && node.flag(transposed, false)
+        {
+            std::mem::swap(down, across);
+        }
         super::layout::permute(node, tensor, &order)
     };
     let (a, b) = (matrix(0, "transA")?, matrix(1, "transB")?);

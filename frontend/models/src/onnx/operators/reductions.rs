@@ -1,7 +1,7 @@
 //! Reductions along axes.
 
 use tenrel_plan::Result;
-use tenrel_plan::tensor::{Binary, Element, Graph, Reduction, TensorId};
+use tenrel_plan::tensor::{Binary, Element, Graph, Reduction, TensorId, Unary};
 
 use super::Family;
 use crate::onnx::node::{Node, Outputs, one};
@@ -12,6 +12,12 @@ pub const OPERATORS: Family = &[
     ("ArgMin", |node| position(node, Reduction::ArgMin)),
     ("ReduceL1", |node| reduce(node, |graph, x, axes, keep| graph.norm(x, 1.0, axes, keep))),
     ("ReduceL2", |node| reduce(node, |graph, x, axes, keep| graph.norm(x, 2.0, axes, keep))),
+    ("ReduceLogSum", |node| {
+        reduce(node, |graph, x, axes, keep| {
+            let sum = graph.reduce_axes(Reduction::Sum, x, axes, keep)?;
+            graph.unary(Unary::Log, sum)
+        })
+    }),
     ("ReduceLogSumExp", |node| reduce(node, Graph::log_sum_exp)),
     ("ReduceMax", |node| primitive(node, Reduction::Max)),
     ("ReduceMean", |node| reduce(node, Graph::mean)),
@@ -35,12 +41,16 @@ fn reduce(
     reduction: impl FnOnce(&mut Graph, TensorId, &[usize], bool) -> Result<TensorId>,
 ) -> Outputs {
     let x = node.tensor(0)?;
+    let (axes, keep) = (node.axes(x, reduced_axes(node, x)?)?, node.flag("keepdims", true));
+    finish(x, reduction(node.graph, x.id, &axes, keep)?, &axes, keep)
+}
+
+pub fn reduced_axes(node: &Node, x: Tensor) -> Result<Vec<i64>> {
     let mut axes = node.integers("axes", 1)?.unwrap_or_default();
     if axes.is_empty() && !node.flag("noop_with_empty_axes", false) {
         axes.extend(0..node.rank(x) as i64);
     }
-    let (axes, keep) = (node.axes(x, axes)?, node.flag("keepdims", true));
-    finish(x, reduction(node.graph, x.id, &axes, keep)?, &axes, keep)
+    Ok(axes)
 }
 
 fn position(node: &mut Node, reduction: Reduction) -> Outputs {

@@ -88,13 +88,23 @@ impl Graph {
 
     pub fn log_softmax(&mut self, x: TensorId, axes: &[usize]) -> Result<TensorId> {
         let shifted = self.below_peak(x, axes)?;
-        let total = self.log_of_exponentials(shifted, axes, true)?;
+        // The peak's own 1 is left out of the sum, where it would round away what the others add.
+        let (is_peak, exponentials) =
+            (self.with_number(Binary::Equal, shifted, 0.0)?, self.unary(Unary::Exp, shifted)?);
+        let peaks = self.cast(is_peak, self.element(x))?;
+        let others = self.binary(Binary::Subtract, exponentials, peaks)?;
+        let [peaks, others] = [peaks, others].map(|terms| self.reduce_axes(Reduction::Sum, terms, axes, true));
+        let ties = self.with_number(Binary::Subtract, peaks?, 1.0)?;
+        let excess = self.binary(Binary::Add, ties, others?)?;
+        let total = self.unary(Unary::Log1p, excess)?;
         self.binary(Binary::Subtract, shifted, total)
     }
 
     pub fn log_sum_exp(&mut self, x: TensorId, axes: &[usize], keep_axes: bool) -> Result<TensorId> {
         let shifted = self.below_peak(x, axes)?;
-        let excess = self.log_of_exponentials(shifted, axes, keep_axes)?;
+        let exponentials = self.unary(Unary::Exp, shifted)?;
+        let total = self.reduce_axes(Reduction::Sum, exponentials, axes, keep_axes)?;
+        let excess = self.unary(Unary::Log, total)?;
         let peak = self.reduce_axes(Reduction::Max, x, axes, keep_axes)?;
         let sum = self.binary(Binary::Add, peak, excess)?;
         // An infinite peak is the answer, but shifting by it gives NaN.
@@ -132,11 +142,5 @@ impl Graph {
     fn below_peak(&mut self, x: TensorId, axes: &[usize]) -> Result<TensorId> {
         let peak = self.reduce_axes(Reduction::Max, x, axes, true)?;
         self.binary(Binary::Subtract, x, peak)
-    }
-
-    fn log_of_exponentials(&mut self, x: TensorId, axes: &[usize], keep_axes: bool) -> Result<TensorId> {
-        let exponentials = self.unary(Unary::Exp, x)?;
-        let sum = self.reduce_axes(Reduction::Sum, exponentials, axes, keep_axes)?;
-        self.unary(Unary::Log, sum)
     }
 }
