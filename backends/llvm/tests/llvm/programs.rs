@@ -86,7 +86,7 @@ impl Generator<'_> {
         let shape = self.graph.shape(a).to_vec();
         let axis = self.rng.usize(..shape.len().max(1));
         let length = shape.get(axis).copied().unwrap_or(1);
-        Ok(match self.rng.u8(..16) {
+        Ok(match self.rng.u8(..17) {
             0 => {
                 let op = self.pick(&[Unary::Not, Unary::Negate, Unary::Abs, Unary::Floor, Unary::Ceil, Unary::Round]);
                 (self.graph.unary(op, a)?, size)
@@ -131,6 +131,10 @@ impl Generator<'_> {
                 let reduction = self.pick(&[Sum, Sum, Product, Min, Max, ArgMin, ArgMax]);
                 let size = if reduction == Product { size * length as u32 } else { size + bits(length) };
                 (self.graph.reduce(reduction, a, axis, self.rng.bool())?, size)
+            }
+            13 => {
+                let [positions, step, dilation] = [4, 3, 3].map(|end| self.rng.usize(1..end));
+                (self.graph.windows(a, axis, positions, step, dilation)?, size)
             }
             _ => self.product(a, size)?,
         })

@@ -53,8 +53,19 @@ pub fn assert_agrees(
     options: &Options,
     label: &str,
 ) -> bool {
-    let context = || format!("{label}, {options:?}, {rows} rows:\n{function}");
-    let (got, want) = match (compiled(function, arguments, options), Reference.evaluate(function, arguments, rows)) {
+    assert_outputs(compiled(function, arguments, options), function, arguments, rows, &format!("{label}, {options:?}"))
+}
+
+/// Returns whether there are outputs, and not an error.
+fn assert_outputs(
+    got: Result<Vec<ArrayRef>>,
+    function: &Function,
+    arguments: &[Argument<ArrayRef>],
+    rows: usize,
+    label: &str,
+) -> bool {
+    let context = || format!("{label}, {rows} rows:\n{function}");
+    let (got, want) = match (got, Reference.evaluate(function, arguments, rows)) {
         (Ok(got), Ok(want)) => (got, want),
         (Err(got), Err(_)) if got.kind != tenrel_plan::ErrorKind::Internal => return false,
         (got, want) => panic!("got {:?}, expected {:?} for {}", got.err(), want.err(), context()),
@@ -88,6 +99,36 @@ fn random_programs() {
         answered += u64::from(assert_agrees(&function, &arguments, rows, &options, &format!("seed {seed}")));
     }
     assert!(answered > seeds * 2 / 3, "only {answered} of {seeds} programs ran without an error");
+}
+
+/// The function with a last output whose tensor is so large that rows are scored one at a time.
+fn with_ballast(function: &Function) -> Result<Function> {
+    let (mut function, ty) = (function.clone(), &function.parameters[0].ty);
+    let graph = &mut function.graph;
+    let input = graph.input(0, ty.clone())?;
+    let flat = graph.reshape(input, &[ty.size()])?;
+    let (flat, zero) = (graph.cast(flat, Element::F64)?, graph.scalar(Element::F64, 0.0)?);
+    let zeros = graph.broadcast(zero, &[3 << 19])?;
+    let ballast = graph.concat(&[flat, zeros], 0)?;
+    function.outputs.push(Output { name: "ballast".into(), value: graph.pick(ballast, 0, 0)?, labels: None });
+    Ok(function)
+}
+
+#[test]
+fn random_programs_with_elements_in_the_lanes() -> Result<()> {
+    let seeds = std::env::var("TENREL_TEST_SEEDS").map_or(150, |seeds| seeds.parse().unwrap());
+    let mut answered = 0;
+    for seed in 0..seeds {
+        let mut rng = Rng::with_seed(seed);
+        let function = random_function(&mut rng);
+        let argument = |p: &Parameter| random_argument(&mut rng, &p.ty, 2, p.ty.rank() > 0);
+        let (arguments, bits) = (function.parameters.iter().map(argument).collect_vec(), 128 << (seed % 3));
+        let got = compiled(&with_ballast(&function)?, &arguments, &options(bits, &[]));
+        let got = got.map(|outputs| outputs[..function.outputs.len()].to_vec());
+        answered += u64::from(assert_outputs(got, &function, &arguments, 2, &format!("seed {seed}")));
+    }
+    assert!(answered > seeds * 2 / 3, "only {answered} of {seeds} programs ran without an error");
+    Ok(())
 }
 
 /// `relu(x @ w + 1)`, with `w` stored as given or transposed.

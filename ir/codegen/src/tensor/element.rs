@@ -36,6 +36,26 @@ pub(super) fn strides(shape: &[usize]) -> Vec<isize> {
     (0..shape.len()).map(|axis| shape[axis + 1..].iter().product::<usize>() as isize).collect()
 }
 
+/// For a view of another tensor, where in that its first element is, and its neighbours on each axis.
+pub(super) fn view_strides(graph: &Graph, node: TensorId) -> Option<(usize, Vec<isize>)> {
+    let shape = graph.shape(*graph[node].operands().first()?);
+    let (mut first, mut strides) = (0, strides(shape));
+    match graph[node] {
+        Op::Broadcast(_) => shape.iter().positions(|&length| length == 1).for_each(|axis| strides[axis] = 0),
+        Op::Transpose(_, ref order) => strides = order.iter().map(|&axis| strides[axis]).collect(),
+        Op::Slice { axis, start, step, .. } => {
+            first = start * strides[axis] as usize;
+            strides[axis] *= step;
+        }
+        Op::Windows { axis, step, dilation, .. } => {
+            strides.insert(axis + 1, strides[axis] * dilation as isize);
+            strides[axis] *= step as isize;
+        }
+        _ => return None,
+    }
+    Some((first, strides))
+}
+
 /// Where element `index` of a tensor of `shape` is in a view with these `strides`.
 pub(super) fn strided(e: &Emitter, index: Value, shape: &[usize], strides: &[isize]) -> Value {
     let axes = shape.iter().copied().zip(strides.iter().copied()).filter(|&(length, _)| length > 1).rev();
@@ -139,26 +159,9 @@ impl<'a> Elements<'a> {
                 (a, to) => e.convert(a, to),
             },
             Op::Reshape(a) => self.get(a, index),
-            Op::Broadcast(a) => {
-                let repeating =
-                    strides(graph.shape(a)).into_iter().zip(graph.shape(a)).map(|(s, &n)| if n == 1 { 0 } else { s });
-                self.get(a, strided(e, index, shape, &repeating.collect_vec()))
-            }
-            Op::Transpose(a, ref permutation) => {
-                let original = strides(graph.shape(a));
-                self.get(a, strided(e, index, shape, &permutation.iter().map(|&axis| original[axis]).collect_vec()))
-            }
-            Op::Slice { input, axis, start, step } => {
-                let mut strides = strides(graph.shape(input));
-                let first = start * strides[axis] as usize;
-                strides[axis] *= step;
+            Op::Broadcast(input) | Op::Transpose(input, _) | Op::Slice { input, .. } | Op::Windows { input, .. } => {
+                let (first, strides) = view_strides(graph, node).expect("these are views");
                 self.get(input, e.add(strided(e, index, shape, &strides), first))
-            }
-            Op::Windows { input, axis, step, dilation } => {
-                let mut strides = strides(graph.shape(input));
-                strides.insert(axis + 1, strides[axis] * dilation as isize);
-                strides[axis] *= step as isize;
-                self.get(input, strided(e, index, shape, &strides))
             }
             Op::Forest(..) | Op::Position(_) | Op::Attention { .. } | Op::Pool(..) => {
                 unreachable!("these have loops of their own")

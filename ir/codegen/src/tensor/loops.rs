@@ -7,6 +7,7 @@ use tenrel_plan::tensor::{Graph, Op, Reduction, TensorId};
 
 use super::element::{Elements, Place, strides};
 use super::schedule::{Schedule, Task};
+use super::sweep::Sweep;
 use crate::emitter::Emitter;
 
 /// The rows of a block.
@@ -70,17 +71,31 @@ impl<'a> Nest<'a> {
     }
 
     pub fn run(&self, task: &Task) {
-        let (node, place) = (task.node, self.places[&task.node]);
+        let node = task.node;
         match (task.product, &self.graph[node]) {
             (Some(product), _) => self.product(product, node),
-            (_, &Op::Reduce { reduction, input, axis }) => self.reduce(reduction, input, axis, place),
+            (_, &Op::Reduce { reduction, input, axis }) => {
+                let swept = Sweep::new(self, node).and_then(|sweep| sweep.reduce(reduction, input, axis));
+                swept.unwrap_or_else(|| self.reduce(reduction, input, axis, self.places[&node]));
+            }
             (_, Op::Forest(forest, input)) => self.forest(forest, *input, node),
             (_, Op::Concat { inputs, axis }) => self.concat(inputs, *axis, node),
-            _ => self.each_element(self.graph.ty(node).size(), |elements, index| {
-                let value = elements.compute(node, index);
-                elements.store(place, index, value);
-            }),
+            _ => self.compute(node, None),
         }
+    }
+
+    /// Computes `node` element by element. `in_place` is a product that it follows, and that waits in its place.
+    pub fn compute(&self, node: TensorId, in_place: Option<TensorId>) {
+        if Sweep::new(self, node).and_then(|sweep| sweep.compute(in_place)).is_some() {
+            return;
+        }
+        self.each_element(self.graph.ty(node).size(), |elements, index| {
+            if let Some(product) = in_place {
+                elements.define(product, index, elements.load(node, index));
+            }
+            let value = elements.compute(node, index);
+            elements.store(self.places[&node], index, value);
+        });
     }
 
     pub fn copy(&self, node: TensorId, to: Place) {
@@ -95,12 +110,14 @@ impl<'a> Nest<'a> {
         let run = |node: TensorId| graph.shape(node)[axis..].iter().product::<usize>();
         let mut start = 0;
         for &input in inputs {
-            e.times(graph.ty(node).size() / run(node), |outer| {
-                self.each_element(run(input), |elements, index| {
-                    let value = elements.get(input, e.add(e.mul(outer, run(input)), index));
-                    elements.store(self.places[&node], e.add(e.mul(outer, run(node)), e.add(index, start)), value);
+            if Sweep::new(self, node).and_then(|sweep| sweep.insert(input, start)).is_none() {
+                e.times(graph.ty(node).size() / run(node), |outer| {
+                    self.each_element(run(input), |elements, index| {
+                        let value = elements.get(input, e.add(e.mul(outer, run(input)), index));
+                        elements.store(self.places[&node], e.add(e.mul(outer, run(node)), e.add(index, start)), value);
+                    });
                 });
-            });
+            }
             start += run(input);
         }
     }

@@ -19,6 +19,7 @@ mod math;
 mod packed;
 mod product;
 mod schedule;
+mod sweep;
 
 use std::collections::HashMap;
 

@@ -132,12 +132,7 @@ impl Nest<'_> {
             if uses_library { self.library_product(&product) } else { self.generated_product(&product) }
         });
         if uses_library && root != fused.product {
-            self.each_element(graph.ty(root).size(), |elements, index| {
-                let result = elements.load(root, index);
-                elements.define(fused.product, index, result);
-                let value = elements.compute(root, index);
-                elements.store(self.places[&root], index, value);
-            });
+            self.compute(root, Some(fused.product));
         }
     }
 
