@@ -57,6 +57,12 @@ fn an_expression_is_named_by_its_text() {
 }
 
 #[test]
+fn a_field_may_follow_any_expression() {
+    let session = &session("CREATE TABLE t AS SELECT {'a': 1, 'b': [{'c': 2}]} AS s");
+    check(session, "SELECT coalesce(s, s).a, (s).A, t.s.b[1].c, [s][1].b[1].\"c\" FROM t", &["1 1 2 2"]);
+}
+
+#[test]
 fn null_sorts_as_the_largest_value() {
     let session = &session(PETS);
     check(session, "SELECT id FROM pets ORDER BY kilos, id DESC", &["4", "2", "1", "3"]);

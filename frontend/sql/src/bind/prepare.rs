@@ -5,8 +5,8 @@ use std::hash::{DefaultHasher, Hash, Hasher};
 use std::ops::ControlFlow;
 
 use datafusion::sql::sqlparser::ast::{
-    self, BinaryOperator, CastKind, DataType, ExactNumberInfo, Expr, ObjectName, Select, SelectItem, SetExpr,
-    TableAlias, TableFactor, Value, VisitMut, VisitorMut,
+    self, AccessExpr, BinaryOperator, CastKind, DataType, ExactNumberInfo, Expr, ObjectName, Select, SelectItem,
+    SetExpr, TableAlias, TableFactor, Value, VisitMut, VisitorMut,
 };
 use datafusion::sql::sqlparser::tokenizer::Span;
 use itertools::Itertools;
@@ -186,6 +186,7 @@ impl VisitorMut for Binder<'_> {
         match expr {
             Expr::BinaryOp { op: And | Or | StringConcat | BitwiseAnd | BitwiseOr, .. } => balance(expr),
             Expr::Function(call) => return flow(self.prepare_call(call)),
+            Expr::CompoundFieldAccess { root, access_chain } => quote_fields(root, access_chain),
             Expr::Value(value) => match &value.value {
                 Value::Number(digits, _) if is_double(digits) => *expr = double(digits.replace('_', "")),
                 Value::Placeholder(name) => {
@@ -197,6 +198,21 @@ impl VisitorMut for Binder<'_> {
             _ => {}
         }
         ControlFlow::Continue(())
+    }
+}
+
+/// The planner takes `.name` only as a part of a column's name. After anything else, it takes `.'name'`.
+fn quote_fields(root: &Expr, chain: &mut [AccessExpr]) {
+    let mut is_name = matches!(root, Expr::Identifier(_));
+    for access in chain {
+        match access {
+            AccessExpr::Dot(Expr::Identifier(_)) if is_name => {}
+            AccessExpr::Dot(Expr::Identifier(name)) => {
+                let quoted = Value::SingleQuotedString(name.value.clone()).with_span(name.span);
+                *access = AccessExpr::Dot(Expr::Value(quoted));
+            }
+            _ => is_name = false,
+        }
     }
 }
 
