@@ -6,6 +6,7 @@ use std::sync::Arc;
 use arrow::array::StringViewArray;
 use arrow::datatypes::{DataType, SchemaRef};
 use tenrel_plan::tensor::TensorType;
+use tenrel_plan::tensor::forest::Forest;
 use tenrel_plan::{BatchFunction, Error};
 
 /// The most rows that one vector instruction takes. Input can be read up to a multiple of this.
@@ -73,6 +74,7 @@ pub struct Layout {
     pub calls: Vec<LibraryCall>,
     pub lists: Vec<ListTile>,
     pub sequences: Vec<SequenceTile>,
+    pub selections: Vec<SelectionTile>,
     /// The rows that a model needs in a morsel to run at its full speed, or 0 without one.
     pub model_rows: usize,
     /// Each model, and where the rows that it scores are counted.
@@ -236,6 +238,45 @@ pub struct BatchLayout {
     pub positions: usize,
     /// The scratch space of attention.
     pub scores: usize,
+}
+
+/// The columns of a model that scores only some rows of its tile.
+#[derive(Debug)]
+pub struct SelectionTile {
+    pub model: Arc<str>,
+    /// A byte for each row, set where it wants results and they are not NULL.
+    pub complete: usize,
+    /// The place of the number of rows to score.
+    pub count: usize,
+    pub inputs: Vec<SelectedColumn>,
+    pub outputs: Vec<SelectedColumn>,
+    /// Even with no memo, incomplete rows are left out.
+    pub packs: bool,
+    pub memo: Option<MemoSite>,
+}
+
+#[derive(Debug)]
+pub struct SelectedColumn {
+    pub column: TileColumn,
+    pub list: Option<TensorList>,
+}
+
+#[derive(Clone, Debug)]
+pub struct TensorList {
+    /// Of an item, if this is a sequence.
+    pub ty: TensorType,
+    pub null_is_nan: bool,
+    pub is_sequence: bool,
+}
+
+#[derive(Debug)]
+pub struct MemoSite {
+    /// Sites that compute the same function have the same, and share their results.
+    pub signature: u64,
+    pub forests: Vec<Forest>,
+    /// The operations for a row of the model, and of looking it up.
+    pub work: usize,
+    pub cost: usize,
 }
 
 /// Rows start as zeros. The first word of each is its hash.

@@ -10,6 +10,7 @@ mod groups;
 mod input;
 mod kernel;
 mod layout;
+mod memo;
 pub mod numeric;
 mod sort;
 mod table;

@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 use arrow::datatypes::SchemaRef;
 use itertools::Itertools;
 use parking_lot::Mutex;
-use tenrel_flow::Flow;
+use tenrel_flow::{Flow, SCORE_DISTINCT};
 use tenrel_kernels::{Layout, Team};
 use tenrel_loops::Module;
 use tenrel_plan::{Control, Plan, Result, Source, rewrite};
@@ -23,7 +23,11 @@ pub(crate) const QUICK_TIER: &str = "quick_tier";
 
 /// The names that [`Options::disabled`] accepts.
 pub fn optimizations() -> Vec<&'static str> {
-    rewrite::REWRITES.iter().map(|rewrite| rewrite.name).chain([FUSE, VECTORIZE, SIEVE, QUICK_TIER]).collect()
+    rewrite::REWRITES
+        .iter()
+        .map(|rewrite| rewrite.name)
+        .chain([SCORE_DISTINCT, FUSE, VECTORIZE, SIEVE, QUICK_TIER])
+        .collect()
 }
 
 #[derive(Clone, Debug)]
@@ -80,8 +84,13 @@ impl Engine {
                 fuse: options.enables(FUSE),
                 vectorize: options.enables(VECTORIZE),
                 sieve: options.enables(SIEVE),
+                share: options.enables(rewrite::SCORE_ONCE),
+                pack: options.enables(rewrite::SCORE_AFTER_FILTERS),
+                stop_early: options.enables(rewrite::SCORE_AFTER_LIMIT),
+                memoize: options.enables(SCORE_DISTINCT),
             },
         )?;
+        let rewrites = rewrites.into_iter().chain(flow.rewrites.iter().copied()).unique().collect();
         let machine = Machine::host(options.vector_bits)?;
         let generate = |pipeline| {
             let (module, layout) = tenrel_codegen::generate(&flow, pipeline, machine.vectors)?;

@@ -9,6 +9,7 @@ mod groups;
 mod input;
 mod join;
 mod row;
+mod selection;
 mod stage;
 mod tensor;
 mod tile;

@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 
 use arrow::datatypes::DataType;
-use tenrel_flow::{Buffer, Effects, Facts, Form, State, TileOp};
+use tenrel_flow::{Buffer, Effects, Facts, Form, Score, State, TileOp};
 use tenrel_kernels::{Cells, LibraryCall, MAX_LANES, Output, TileColumn, worker};
 use tenrel_loops::Value;
 use tenrel_plan::ColumnId;
@@ -50,7 +50,8 @@ impl Tile {
                 );
             }
         }
-        for column in columns.iter().copied().chain(then.into_iter().flat_map(Effects::defines)) {
+        let tokens = score.and_then(Score::tokenizer).map(|tokenizer| tokenizer.tokens);
+        for column in columns.iter().copied().chain(then.into_iter().flat_map(Effects::defines)).chain(tokens) {
             slots.entry(column).or_insert_with(|| Slot::new(cx.facts(column), array));
         }
         if let Some(score) = score {
@@ -72,7 +73,12 @@ impl Tile {
         let describe = |columns: &[ColumnId]| columns.iter().map(|&column| self.column(cx, column)).collect();
         match op {
             TileOp::Score(score) => {
-                self.blocks.as_ref().expect("a tile that is scored has blocks").score(e, score, self, inputs, rows);
+                let blocks = self.blocks.as_ref().expect("a tile that is scored has blocks");
+                let run = |rows| blocks.score(e, score, self, inputs, rows);
+                match &score.selection {
+                    Some(selection) => self.score_selected(e, (score, selection), inputs, rows, run),
+                    None => run(rows),
+                }
             }
             TileOp::Call { function, guard, arguments, result } => {
                 let call = LibraryCall {

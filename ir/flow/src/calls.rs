@@ -8,25 +8,32 @@ use std::collections::HashMap;
 use std::sync::Arc;
 
 use arrow::datatypes::DataType;
-use cranelift_entity::EntityRef;
-use tenrel_plan::tensor::TensorId;
 use tenrel_plan::*;
 
 use crate::list_item::ListItem;
 use crate::lower::{Lowering, Pipe};
 use crate::schedule::Operation;
+use crate::scores::Scored;
 use crate::*;
 
 /// A condition of the pipeline that is never NULL, or `None` for all rows.
-type Guard = Option<ExprId>;
+pub(crate) type Guard = Option<ExprId>;
 
 /// What a pipeline has computed already.
 #[derive(Default)]
 pub(crate) struct Hoisted {
     exprs: HashMap<(ExprId, Guard), ExprId>,
-    /// The position of the operation that scores these feeds.
-    scores: HashMap<(Arc<str>, Vec<FeedId>, Guard), usize>,
+    /// By their model and feeds.
+    pub scores: HashMap<(Arc<str>, Vec<FeedId>), Vec<Scored>>,
     has_calls: HashMap<ExprId, bool>,
+}
+
+impl Hoisted {
+    pub fn forget_models(&mut self) {
+        if !self.scores.is_empty() {
+            *self = Self::default();
+        }
+    }
 }
 
 impl Lowering {
@@ -76,7 +83,7 @@ impl Lowering {
         Ok(lowered)
     }
 
-    fn both(&mut self, guard: Guard, condition: ExprId) -> Result<Guard> {
+    pub fn both(&mut self, guard: Guard, condition: ExprId) -> Result<Guard> {
         guard.map_or(Ok(condition), |guard| self.plan.condition(Expr::And(guard, condition))).map(Some)
     }
 
@@ -118,7 +125,7 @@ impl Lowering {
     }
 
     /// An argument of a call, which is computed for all rows and so must not fail outside the guard.
-    fn argument(&mut self, pipe: &mut Pipe, expr: ExprId, guard: Guard) -> Result<ExprId> {
+    pub fn argument(&mut self, pipe: &mut Pipe, expr: ExprId, guard: Guard) -> Result<ExprId> {
         let expr = self.guarded(pipe, expr, guard)?;
         match guard {
             Some(guard) if self.facts.analyze(&self.plan, expr).can_fail => self.plan.when(guard, expr),
@@ -148,78 +155,5 @@ impl Lowering {
         self.facts.define(result, Facts::of_type(data_type, true));
         pipe.operations.push(Operation::Exit(Exit::pack(Some(TileOp::Call { function, guard, arguments, result }))));
         Ok(Expr::Column(result))
-    }
-
-    fn score(
-        &mut self,
-        pipe: &mut Pipe,
-        value: TensorId,
-        feeds: Vec<FeedId>,
-        model: Arc<str>,
-        guard: Guard,
-    ) -> Result<Expr> {
-        let graph = &self.plan.tensors;
-        let is_total = graph.reachable(&[value]).into_iter().all(|node| !can_fail(graph, node));
-        // Another output of a model joins the operation that scores it, unless it could fail on rows it must not see.
-        let shared = [None, guard].into_iter().find_map(|known| {
-            let at = *pipe.hoisted.scores.get(&(model.clone(), feeds.clone(), known))?;
-            let same_rows = known == guard && !pipe.operations[at..].iter().any(Operation::drops_rows);
-            (is_total || same_rows).then_some(at)
-        });
-        let at = match shared {
-            Some(at) => at,
-            None => {
-                let score = self.new_score(pipe, &feeds, model.clone(), guard)?;
-                pipe.operations.push(Operation::Exit(Exit::pack(Some(TileOp::Score(score)))));
-                pipe.hoisted.scores.insert((model.clone(), feeds, guard), pipe.operations.len() - 1);
-                pipe.operations.len() - 1
-            }
-        };
-        let (before, rest) = pipe.operations.split_at_mut(at);
-        let (
-            Operation::Exit(Exit::Pack { then: Some(TileOp::Score(score)), .. }),
-            Some(Operation::Step(Step::Compute(_, complete))),
-        ) = (&mut rest[0], before.last())
-        else {
-            return Err(Error::internal("a score does not follow its condition"));
-        };
-        let nullable = self.plan[*complete] != Expr::Literal(Literal::Bool(true))
-            || score.inputs.iter().any(|input| input.list.is_some());
-        let data_type = self.plan.tensors.data_type(value);
-        let column = self.plan.column(&*model, data_type.clone());
-        self.facts.define(column, Facts::of_type(&data_type, nullable));
-        score.outputs.push((value, column));
-        Ok(Expr::Column(column))
-    }
-
-    /// Computes the inputs, and last of all whether they are complete.
-    fn new_score(&mut self, pipe: &mut Pipe, feeds: &[FeedId], model: Arc<str>, guard: Guard) -> Result<Score> {
-        let (mut inputs, mut conditions) = (vec![], Vec::from_iter(guard));
-        for &id in feeds {
-            let Feed { ty, values, null_is_nan } = self.plan[id].clone();
-            let list = match values {
-                FeedValues::Scalars(_) => None,
-                FeedValues::List(_) => Some(ListInput { null_is_nan, is_sequence: false }),
-                FeedValues::Sequence(_) => Some(ListInput { null_is_nan, is_sequence: true }),
-            };
-            let mut columns = vec![];
-            for &value in values.exprs() {
-                let mut value = self.argument(pipe, value, guard)?;
-                if self.facts.analyze(&self.plan, value).nullable {
-                    let missing = self.plan.condition(Expr::IsNull(value))?;
-                    if null_is_nan && list.is_none() {
-                        let nan = self.plan.literal(Literal::float(f64::NAN), ty.element.data_type())?;
-                        let filled = Expr::Case { branches: vec![(missing, nan)], otherwise: value };
-                        value = self.plan.expr(filled, ty.element.data_type())?;
-                    } else {
-                        conditions.push(self.plan.condition(Expr::Not(missing))?);
-                    }
-                }
-                columns.push(self.compute(pipe, "feature", value));
-            }
-            inputs.push(ScoreInput { number: id.index(), ty, columns, list });
-        }
-        let complete = self.plan.conjunction(&conditions)?;
-        Ok(Score { model, inputs, complete: self.compute(pipe, "complete", complete), outputs: vec![] })
     }
 }

@@ -14,7 +14,8 @@ pub trait Effects {
 
 impl Effects for Score {
     fn reads(&self, _: &Plan) -> BTreeSet<ColumnId> {
-        self.inputs.iter().flat_map(|input| &input.columns).copied().chain([self.complete]).collect()
+        let inputs = self.inputs.iter().flat_map(|input| self.tokenizer().map_or(&input.columns, |own| &own.texts));
+        inputs.copied().chain([self.complete]).collect()
     }
 
     fn defines(&self) -> Vec<ColumnId> {

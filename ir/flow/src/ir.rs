@@ -32,6 +32,8 @@ pub struct Flow {
     pub pipelines: Vec<Pipeline>,
     /// The buffer that the last pipeline fills, and the positions in it of the result's columns.
     pub result: (StateId, Vec<usize>),
+    /// The names of those that have shaped the pipelines.
+    pub rewrites: Vec<&'static str>,
 }
 
 #[derive(Clone, Debug)]
@@ -259,6 +261,33 @@ pub struct Score {
     /// Never NULL. Where it is false, the inputs hold anything and the outputs are NULL.
     pub complete: ColumnId,
     pub outputs: Vec<(TensorId, ColumnId)>,
+    /// Without one, the model runs on every row of its tile.
+    pub selection: Option<Selection>,
+}
+
+/// The rows to score are moved to the front of the tile, and their results are then spread over all rows.
+#[derive(Clone, Debug)]
+pub struct Selection {
+    /// Rows that are not complete are left out, even if there is no memo or it has given up.
+    pub packs: bool,
+    pub memo: Option<Memo>,
+    pub tokenizer: Option<Tokenizer>,
+}
+
+/// Leaves out the rows whose inputs have been scored before, for as long as that pays.
+#[derive(Clone, Copy, Debug)]
+pub struct Memo {
+    /// The operations for a row of the model, and of looking it up.
+    pub work: usize,
+    pub cost: usize,
+}
+
+/// Makes the only input of a score from texts, for the selected rows alone. Nothing else reads these columns.
+#[derive(Clone, Debug)]
+pub struct Tokenizer {
+    pub function: LibraryId,
+    pub texts: Vec<ColumnId>,
+    pub tokens: ColumnId,
 }
 
 #[derive(Clone, Debug)]
@@ -281,6 +310,10 @@ pub struct ListInput {
 impl Score {
     pub fn values(&self) -> Vec<TensorId> {
         self.outputs.iter().map(|output| output.0).collect()
+    }
+
+    pub fn tokenizer(&self) -> Option<&Tokenizer> {
+        self.selection.as_ref()?.tokenizer.as_ref()
     }
 }
 

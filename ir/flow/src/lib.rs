@@ -14,6 +14,8 @@ mod lower;
 mod print;
 mod ranges;
 mod schedule;
+mod scores;
+mod selection;
 mod tensors;
 mod tile;
 mod union;
@@ -23,6 +25,7 @@ pub use effects::Effects;
 pub use facts::{Analysis, Facts, Form};
 pub use ir::*;
 pub use ranges::{Exact, Rescale};
+pub use selection::SCORE_DISTINCT;
 pub use tenrel_plan::tensor::{can_fail, work};
 
 /// The techniques that can be turned off, to measure what each buys.
@@ -34,10 +37,18 @@ pub struct Options {
     pub vectorize: bool,
     /// Off, no join passes a filter down to the scans of its other side.
     pub sieve: bool,
+    /// Off, each operator scores a model anew, and so does each branch.
+    pub share: bool,
+    /// Off, a model in a branch also runs on the rows that do not take it.
+    pub pack: bool,
+    /// Off, a model under a limit is given full tiles.
+    pub stop_early: bool,
+    /// Off, no model remembers its results.
+    pub memoize: bool,
 }
 
 impl Default for Options {
     fn default() -> Self {
-        Self { fuse: true, vectorize: true, sieve: true }
+        Self { fuse: true, vectorize: true, sieve: true, share: true, pack: true, stop_early: true, memoize: true }
     }
 }

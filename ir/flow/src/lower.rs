@@ -28,8 +28,8 @@ impl Flow {
         let positions = result.iter().map(position).collect::<Option<_>>();
         let result = (state, positions.ok_or_else(|| Error::internal("the result is not in its buffer"))?);
 
-        let Lowering { plan, facts, states, junctions, pipelines, .. } = lowering;
-        let flow = Self { plan, facts, options, states, junctions, pipelines, result };
+        let Lowering { plan, facts, states, junctions, pipelines, rewrites, .. } = lowering;
+        let flow = Self { plan, facts, options, states, junctions, pipelines, result, rewrites };
         if cfg!(debug_assertions) {
             flow.verify()?;
         }
@@ -46,6 +46,7 @@ pub(crate) struct Lowering {
     pub junctions: PrimaryMap<JunctionId, Vec<ColumnId>>,
     pub pipelines: Vec<Pipeline>,
     pub estimator: Estimator,
+    pub rewrites: Vec<&'static str>,
     /// The share of rows that a filter is expected to keep, by its predicate; and a sieve, by its locator.
     pub filter_shares: HashMap<ExprId, f64>,
     pub sieve_shares: HashMap<ColumnId, f64>,
@@ -60,13 +61,15 @@ pub(crate) struct Pipe {
     /// new name, because it may have a new form.
     pub names: HashMap<ColumnId, ColumnId>,
     pub hoisted: Hoisted,
+    /// The last operator that has added its work.
+    pub rel: Option<RelId>,
     /// The legs that lead to the input, if that is a junction.
     pub feeders: Vec<Leg>,
 }
 
 impl Pipe {
     pub fn new(input: Input, columns: Vec<ColumnId>, names: HashMap<ColumnId, ColumnId>) -> Self {
-        Self { input, columns, operations: vec![], names, hoisted: Hoisted::default(), feeders: vec![] }
+        Self { input, columns, operations: vec![], names, hoisted: Hoisted::default(), rel: None, feeders: vec![] }
     }
 }
 
@@ -101,6 +104,18 @@ impl Demand {
 impl Lowering {
     /// A pipeline that yields the rows of `rel`.
     pub fn produce(&mut self, rel: RelId, demand: &Demand) -> Result<Pipe> {
+        let mut pipe = self.operator(rel, demand)?;
+        if !self.options.share {
+            pipe.hoisted.forget_models();
+        }
+        Ok(Pipe { rel: Some(rel), ..pipe })
+    }
+
+    pub fn note(&mut self, rewrite: &'static str) {
+        self.rewrites.push(rewrite);
+    }
+
+    fn operator(&mut self, rel: RelId, demand: &Demand) -> Result<Pipe> {
         let pipe = match self.plan[rel].clone() {
             Rel::Scan { source, columns } => return Ok(self.scan(source, columns, &demand.sieves)),
             Rel::Filter { input, predicate } => {
@@ -203,6 +218,9 @@ impl Lowering {
         let (state, pipe) = self.buffered(pipe, needed, Buffer::is_uncut)?;
         let buffer = self.buffer(state);
         (buffer.skip, buffer.fetch) = (skip, fetch);
+        if let Some(fetch) = fetch.filter(|_| buffer.order.is_empty()) {
+            self.stop_early(state, fetch.saturating_add(skip));
+        }
         Ok(pipe)
     }
 

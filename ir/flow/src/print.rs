@@ -89,11 +89,21 @@ impl Flow {
             score.outputs.iter().map(|&(value, column)| format!("{} = {value}", self.plan.column_text(column)));
         let inputs =
             score.inputs.iter().map(|input| format!("[{}]", self.plan.columns_text(input.columns.iter().copied())));
+        let selection = match &score.selection {
+            None => "",
+            Some(Selection { memo: None, .. }) => ", packed",
+            Some(_) => ", once for each distinct input",
+        };
+        let tokenizer = score.tokenizer().map(|Tokenizer { function, texts, tokens }| {
+            let (name, texts) = (self.plan[*function].name(), self.plan.columns_text(texts.iter().copied()));
+            format!(", with {} = {name}({texts})", self.plan.column_text(*tokens))
+        });
         format!(
-            "score {} of {} if {}",
+            "score {} of {} if {}{selection}{}",
             outputs.format(", "),
             inputs.format(", "),
-            self.plan.column_text(score.complete)
+            self.plan.column_text(score.complete),
+            tokenizer.unwrap_or_default()
         )
     }
 

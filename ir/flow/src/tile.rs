@@ -6,7 +6,7 @@
 use std::collections::BTreeSet;
 use std::mem::take;
 
-use tenrel_plan::{ColumnId, Range};
+use tenrel_plan::{ColumnId, Range, rewrite};
 
 use crate::lower::Lowering;
 use crate::schedule::Operation;
@@ -16,6 +16,10 @@ use crate::*;
 const TILE_ROWS: usize = 960;
 /// The widest vector must fit.
 const FEWEST_TILE_ROWS: usize = 16;
+/// Under a limit, a model of more operations than this gets tiles of one block, and a slow one the shortest.
+const QUICK_WORK: usize = 1000;
+const SLOW_WORK: usize = 1_000_000;
+const BLOCK_ROWS: usize = 192;
 /// Tiles of wide tensors get fewer rows, to stay near this many elements.
 const TILE_ELEMENTS: usize = 1 << 20;
 /// Whole numbers up to this size can be summed in 64-bit lanes for a morsel, with no check.
@@ -101,6 +105,17 @@ impl Lowering {
         let pipeline = Pipeline { legs, tile_rows: TILE_ROWS };
         let widest = pipeline.scores().map(|score| score.width(&self.plan.tensors)).max().unwrap_or(1);
         Pipeline { tile_rows: (TILE_ELEMENTS / widest).clamp(FEWEST_TILE_ROWS, TILE_ROWS), ..pipeline }
+    }
+
+    /// Gives short tiles to the pipeline that fills `buffer`, so that its models run on few rows past those `wanted`.
+    pub fn stop_early(&mut self, buffer: StateId, wanted: usize) {
+        let Some(pipeline) = self.pipelines.iter_mut().find(|pipeline| pipeline.sink() == Some(buffer)) else { return };
+        let most_work = pipeline.scores().map(|score| work(&self.plan.tensors, &score.values())).max().unwrap_or(0);
+        let rows = wanted.max(if most_work > SLOW_WORK { FEWEST_TILE_ROWS } else { BLOCK_ROWS });
+        if self.options.stop_early && most_work > QUICK_WORK && rows < pipeline.tile_rows {
+            pipeline.tile_rows = rows;
+            self.note(rewrite::SCORE_AFTER_LIMIT);
+        }
     }
 
     /// Puts in each tile what is read after it. Returns the columns that are read from the input.

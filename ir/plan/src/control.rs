@@ -1,7 +1,9 @@
 //! The channel between a running statement and whoever watches it.
 
+use std::any::Any;
+use std::collections::HashMap;
 use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize, Ordering::Relaxed};
-use std::sync::{Arc, OnceLock};
+use std::sync::{Arc, Mutex, OnceLock, PoisonError};
 
 use crate::{Error, ErrorKind, Result};
 
@@ -15,11 +17,22 @@ pub struct Control {
     rows_expected: AtomicU64,
     memory_limit: Option<usize>,
     memory_used: AtomicUsize,
+    shared: Mutex<HashMap<u64, Arc<dyn Any + Send + Sync>>>,
 }
 
 impl Control {
     pub fn with_memory_limit(bytes: usize) -> Self {
         Self { memory_limit: Some(bytes), ..Self::default() }
+    }
+
+    pub fn memory_limit(&self) -> Option<usize> {
+        self.memory_limit
+    }
+
+    /// What all who ask for `key` share until the statement ends.
+    pub fn shared<T: Any + Default + Send + Sync>(&self, key: u64) -> Arc<T> {
+        let mut shared = self.shared.lock().unwrap_or_else(PoisonError::into_inner);
+        shared.entry(key).or_insert_with(|| Arc::new(T::default())).clone().downcast().unwrap_or_default()
     }
 
     pub fn cancel(&self) {

@@ -190,6 +190,16 @@ impl FeedValues {
     }
 }
 
+/// What lets a call of a library function move onto rows that do not need its value.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Assurance {
+    None,
+    /// It raises no error.
+    Total,
+    /// It is a tokenizer that gives NULL for NULL. It raises no error, and neither does its model on what it gives.
+    WithModel,
+}
+
 /// A scalar function from a library, called once a batch, and only on the rows that need its value.
 pub trait BatchFunction: fmt::Debug + Send + Sync {
     fn name(&self) -> &str;
@@ -197,6 +207,11 @@ pub trait BatchFunction: fmt::Debug + Send + Sync {
     /// Whether equal arguments give equal results, so that a call may be shared, moved or made ahead of time.
     fn is_pure(&self) -> bool {
         false
+    }
+
+    /// What holds for every call with this many arguments.
+    fn assurance(&self, _arguments: usize) -> Assurance {
+        Assurance::None
     }
 
     /// `arguments` have the types of the call's operands, and the result has the type of the call.

@@ -26,8 +26,8 @@ pub use control::{Control, Reservation};
 pub use error::{Error, ErrorKind, Result, closest};
 pub use estimate::Estimator;
 pub use expr::{
-    Arithmetic, BatchFunction, Builtin, Column, ColumnId, Comparison, DatePart, Expr, ExprId, Feed, FeedId, FeedValues,
-    LibraryId, Literal,
+    Arithmetic, Assurance, BatchFunction, Builtin, Column, ColumnId, Comparison, DatePart, Expr, ExprId, Feed, FeedId,
+    FeedValues, LibraryId, Literal,
 };
 pub use join::{JoinKey, JoinKind, KeyNulls, Side};
 pub use like::Pattern;

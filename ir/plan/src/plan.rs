@@ -22,6 +22,7 @@ pub struct Plan {
     pub(crate) rels: PrimaryMap<RelId, Rel>,
     pub(crate) feeds: PrimaryMap<FeedId, Feed>,
     pub(crate) exprs: PrimaryMap<ExprId, (Expr, DataType)>,
+    pub(crate) screens: HashMap<ExprId, ExprId>,
     columns: PrimaryMap<ColumnId, Column>,
     libraries: PrimaryMap<LibraryId, Arc<dyn BatchFunction>>,
     expr_ids: HashMap<(Expr, DataType), ExprId>,
@@ -76,6 +77,15 @@ impl Plan {
     pub fn library(&mut self, function: Arc<dyn BatchFunction>) -> LibraryId {
         let known = self.libraries.iter().find(|(_, known)| function.is_pure() && Arc::ptr_eq(known, &function));
         known.map(|(id, _)| id).unwrap_or_else(|| self.libraries.push(function))
+    }
+
+    /// Offers a test that cannot fail, and is true wherever `conjunct` is true or fails. It may go ahead of a model.
+    pub fn offer_screen(&mut self, conjunct: ExprId, screen: ExprId) {
+        self.screens.insert(conjunct, screen);
+    }
+
+    pub fn has_models(&self) -> bool {
+        !self.feeds.is_empty()
     }
 
     pub fn feed(&mut self, feed: Feed) -> FeedId {

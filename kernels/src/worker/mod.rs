@@ -2,6 +2,8 @@
 
 mod calls;
 mod finish;
+mod records;
+mod selection;
 mod sequences;
 
 use std::mem::{offset_of, take};
@@ -12,6 +14,8 @@ use itertools::Itertools;
 use tenrel_plan::{Control, Error, Reservation, Result};
 
 pub use self::calls::{APPEND, CALL_LIBRARY, INSERT_GROUP, KEEP_STRING, NEW_CHUNK, READ_LISTS, WRITE_LISTS};
+use self::selection::Selections;
+pub use self::selection::{SELECT, SPREAD};
 use self::sequences::Dealing;
 pub use self::sequences::NEXT_BATCH;
 use crate::groups::{Arena, GroupTable};
@@ -64,6 +68,7 @@ pub struct Worker {
     output_rows: usize,
     bound: Held,
     dealing: Option<Dealing>,
+    selections: Selections,
     _probed: Vec<Arc<JoinTable>>,
     error: Option<Error>,
 }
@@ -90,6 +95,7 @@ impl Worker {
             held: Held::default(),
             bound: Held::default(),
             dealing: None,
+            selections: Selections::default(),
             chunks: vec![],
             output: vec![],
             output_rows: 0,
@@ -189,12 +195,13 @@ impl Worker {
             (*frame.cast::<Header>()).worker = std::ptr::from_mut(self) as usize;
             entry(frame, rows)
         };
-        match status {
+        let result = match status {
             0 => Ok(()),
             STOPPED => self.control.check(),
             KERNEL_FAILED => Err(self.error.take().unwrap_or_else(|| Error::internal("a kernel failed silently"))),
             fault => Err(self.layout.faults[fault as usize - 1].clone()),
-        }
+        };
+        result.inspect_err(|error| self.selections.abandon(error))
     }
 
     fn take_output(&mut self) -> Result<Option<RecordBatch>> {

@@ -9,7 +9,7 @@ use arrow::compute::cast;
 use arrow::datatypes::DataType;
 use itertools::Itertools;
 use tenrel_plan::tensor::{Data, Element, Graph, MAX_ITEMS, TensorId, TensorType, write_sequences};
-use tenrel_plan::{BatchFunction, Error, ErrorKind, Result};
+use tenrel_plan::{Assurance, BatchFunction, Error, ErrorKind, Result};
 use tokenizers::utils::truncation::truncate_encodings;
 use tokenizers::{Encoding, Model, OffsetType, PostProcessor, PreTokenizer, TruncationDirection, TruncationParams};
 
@@ -181,6 +181,11 @@ impl BatchFunction for Tokenizer {
 
     fn is_pure(&self) -> bool {
         true
+    }
+
+    /// Ids and positions were checked against the network when it was loaded. A second text may lack a token type.
+    fn assurance(&self, texts: usize) -> Assurance {
+        if self.segments.is_none_or(|types| types >= texts) { Assurance::WithModel } else { Assurance::None }
     }
 
     fn call(&self, arguments: &[ArrayRef], rows: usize) -> Result<ArrayRef> {

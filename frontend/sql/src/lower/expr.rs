@@ -81,7 +81,12 @@ impl Scope<'_> {
 
     /// The operand of a comparison.
     pub(super) fn compared(&mut self, expr: &Sql) -> Result<ExprId> {
-        self.scalar(uncanonical(expr))
+        let value = self.scalar(uncanonical(expr))?;
+        // As a common subexpression, it was lowered before its use was known.
+        Ok(match &self.plan[value] {
+            Expr::Library(function, operands) if self.plan[*function].name() == "canonical" => operands[0],
+            _ => value,
+        })
     }
 
     fn model(&mut self, model: &Model, args: &[Sql]) -> Result<Value> {

@@ -6,8 +6,9 @@ use arrow::array::ArrayRef;
 use arrow::datatypes::{DataType, Fields};
 use datafusion::common::tree_node::{Transformed, TreeNode, TreeNodeRecursion};
 use datafusion::logical_expr::{Expr as Sql, ExprSchemable};
-use tenrel_plan::{BatchFunction, Error, Expr, ExprId, Result};
+use tenrel_plan::{Assurance, BatchFunction, Error, Expr, ExprId, Result};
 
+use super::total::is_total;
 use super::{Scope, Value};
 use crate::model::pack;
 use crate::semantics::{Closure, guard_logic};
@@ -17,11 +18,21 @@ use crate::translate;
 struct Library {
     name: String,
     closure: Closure,
+    is_pure: bool,
+    is_total: bool,
 }
 
 impl BatchFunction for Library {
     fn name(&self) -> &str {
         &self.name
+    }
+
+    fn is_pure(&self) -> bool {
+        self.is_pure
+    }
+
+    fn assurance(&self, _: usize) -> Assurance {
+        if self.is_total { Assurance::Total } else { Assurance::None }
     }
 
     fn call(&self, arguments: &[ArrayRef], rows: usize) -> Result<ArrayRef> {
@@ -36,6 +47,14 @@ struct Pack(Fields);
 impl BatchFunction for Pack {
     fn name(&self) -> &str {
         "struct"
+    }
+
+    fn is_pure(&self) -> bool {
+        true
+    }
+
+    fn assurance(&self, _: usize) -> Assurance {
+        Assurance::Total
     }
 
     fn call(&self, outputs: &[ArrayRef], _: usize) -> Result<ArrayRef> {
@@ -79,7 +98,8 @@ impl Scope<'_> {
                 Sql::BinaryExpr(binary) => binary.op.to_string(),
                 other => other.variant_name().to_lowercase(),
             };
-            let library = self.plan.library(Arc::new(Library { name, closure: closure.clone() }));
+            let (is_pure, is_total) = (!expr.is_volatile(), is_total(expr, &closure));
+            let library = self.plan.library(Arc::new(Library { name, closure: closure.clone(), is_pure, is_total }));
             self.libraries.push((closure, library));
             library
         });
@@ -105,7 +125,7 @@ impl Scope<'_> {
         Ok((body.and_then(|body| Closure::new(&[body.data], types)).map_err(unsupported)?, operands))
     }
 
-    fn close_over_columns(&mut self, expr: &Sql) -> Result<(Closure, Vec<ExprId>)> {
+    pub(super) fn close_over_columns(&mut self, expr: &Sql) -> Result<(Closure, Vec<ExprId>)> {
         let closed =
             guard_logic(expr.clone(), self.schema).and_then(|expr| Closure::over_columns(vec![expr], self.schema));
         let (closure, columns) = closed.map_err(unsupported)?;

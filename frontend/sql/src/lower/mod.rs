@@ -5,6 +5,8 @@
 mod expr;
 mod joins;
 mod library;
+mod screen;
+mod total;
 
 use std::collections::HashMap;
 
@@ -168,7 +170,10 @@ impl<'a> Lowering<'a, '_> {
         let input = self.input(&filter.input)?;
         let mut scope = self.scope(filter.input.schema(), &input.values);
         let (safe, risky) = ordered_conjuncts(&filter.predicate);
-        let conjuncts = scope.scalars(safe.into_iter().chain(risky))?;
+        let conjuncts = scope.scalars(safe.iter().chain(&risky).copied())?;
+        for (term, &conjunct) in risky.into_iter().zip(&conjuncts[safe.len()..]) {
+            scope.offer_screen(term, conjunct)?;
+        }
         let predicate = scope.balanced(Expr::And, &conjuncts)?;
         Ok(Relation { rel: self.plan.rel(Rel::Filter { input: input.rel, predicate })?, ..input })
     }

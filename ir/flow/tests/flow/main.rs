@@ -26,7 +26,7 @@ fn fused_pipelines() -> Result<()> {
 
 #[test]
 fn one_row_and_one_operator_at_a_time() -> Result<()> {
-    insta::assert_snapshot!(scoring(Options { fuse: false, vectorize: false, sieve: false })?);
+    insta::assert_snapshot!(scoring(Options { fuse: false, vectorize: false, sieve: false, ..Options::default() })?);
     Ok(())
 }
 

@@ -1,5 +1,6 @@
 //! How many rows an operator yields. Filters are tried on samples; joins and groups go by distinct counts.
 
+mod repeats;
 mod sample;
 
 use std::collections::HashMap;
@@ -99,6 +100,12 @@ impl Estimator {
             Expr::Literal(_) => Some(1.0),
             _ if plan.repr_of(expr) == Repr::Bool => Some(2.0),
             Expr::Builtin(Builtin::DatePart(_), _) => Some(of_column.map_or(30.0, |days| days.min(30.0))),
+            Expr::Cast(inner) => self.distinct(plan, inner),
+            Expr::Arithmetic(Arithmetic::Remainder, _, divisor)
+                if let Expr::Literal(Literal::Int(count @ 1..)) = plan[divisor] =>
+            {
+                Some(of_column.map_or(count as f64, |values| values.min(count as f64)))
+            }
             _ => of_column,
         }
     }

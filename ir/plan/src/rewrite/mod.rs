@@ -1,7 +1,7 @@
 //! Named rewrites of a plan. `EXPLAIN` lists those that fired, and each can be turned off.
 
 mod joins;
-mod late_map;
+mod placement;
 mod tensor_fusion;
 
 use crate::{Plan, Result};
@@ -12,12 +12,24 @@ pub struct Rewrite {
     apply: fn(&mut Plan) -> Result<bool>,
 }
 
+/// These go on when the plan is cut into pipelines.
+pub const SCORE_ONCE: &str = "score_once";
+pub const SCORE_AFTER_FILTERS: &str = "score_after_filters";
+pub const SCORE_AFTER_LIMIT: &str = "score_after_limit";
+
+/// About the numbers that the memo of a model holds.
+pub const MEMO_ELEMENTS: f64 = 5e6;
+
 /// In the order in which they run.
 pub const REWRITES: &[Rewrite] = &[
     Rewrite { name: "compose_tensors", apply: tensor_fusion::compose },
+    Rewrite { name: SCORE_ONCE, apply: placement::score_once },
     Rewrite { name: "simplify_outer_joins", apply: joins::simplify_outer },
     Rewrite { name: "order_joins", apply: joins::order },
-    Rewrite { name: "score_after_limit", apply: late_map::score_after_limit },
+    Rewrite { name: SCORE_AFTER_FILTERS, apply: placement::score_after_filters },
+    Rewrite { name: SCORE_AFTER_LIMIT, apply: placement::score_after_limit },
+    Rewrite { name: "score_before_join", apply: placement::score_before_join },
+    Rewrite { name: "split_first_layer", apply: placement::split_first_layer },
 ];
 
 /// Runs the rewrites that are `enabled`, and returns the names of those that changed the plan.

@@ -8,7 +8,7 @@ use arrow::compute::cast;
 use arrow::datatypes::{DataType, Float64Type};
 use itertools::Itertools;
 
-use crate::{BatchFunction, Error, ErrorKind, Result};
+use crate::{Assurance, BatchFunction, Error, ErrorKind, Result};
 
 /// Turns a value into its position among the categories, as a `DOUBLE`. NaN stays NaN, and NULL stays NULL
 /// unless a string stands for it.
@@ -118,6 +118,10 @@ impl BatchFunction for Categories {
 
     fn is_pure(&self) -> bool {
         true
+    }
+
+    fn assurance(&self, _: usize) -> Assurance {
+        if matches!(self.unknown, Unknown::Error) { Assurance::None } else { Assurance::Total }
     }
 
     fn call(&self, arguments: &[ArrayRef], _: usize) -> Result<ArrayRef> {

@@ -13,6 +13,7 @@ mod derived;
 pub mod forest;
 mod function;
 mod graph;
+mod hazards;
 mod lists;
 mod op;
 mod sequence;
