@@ -8,7 +8,7 @@ use datafusion::logical_expr::{Expr, LogicalPlan};
 use tenrel_datafusion::{Region, StoredTable};
 use tenrel_llvm::Options;
 use tenrel_plan::{Error, ErrorKind, Result, SourceColumn, SourceInfo};
-use tenrel_sql::{Scanned, estimated_rows, estimated_work, lower, translate, work_per_row};
+use tenrel_sql::{FileTable, Scanned, estimated_rows, estimated_work, lower, translate, work_per_row};
 
 use crate::settings::Engine;
 
@@ -74,7 +74,8 @@ impl Placement<'_> {
 
     /// `None` if the region would only pass on the columns of its input.
     fn compile(&self, root: &LogicalPlan) -> Result<Option<LogicalPlan>, Refusal> {
-        let lowered = lower(root, &scanned).map_err(Refusal::Here)?;
+        let has_models = root.exists(|operator| Ok(work_per_row(operator) > 0)).unwrap_or(false);
+        let lowered = lower(root, &|input| scanned(input, has_models)).map_err(Refusal::Here)?;
         let mut computes = false;
         let walked = root.apply(|operator| {
             if lowered.inputs.iter().any(|&input| std::ptr::eq(input, operator)) {
@@ -124,7 +125,8 @@ fn is_source(plan: &LogicalPlan) -> bool {
     }
 }
 
-fn scanned(input: &LogicalPlan) -> Scanned {
+/// Only models gain from the bounds of a file's columns.
+fn scanned(input: &LogicalPlan, with_bounds: bool) -> Scanned {
     if let Some(scan) = StoredTable::encoded(input) {
         return Scanned { info: scan.info, live: scan.live };
     }
@@ -135,8 +137,11 @@ fn scanned(input: &LogicalPlan) -> Scanned {
     };
     // Above a scan, DataFusion's word that a column has no NULLs is not always good.
     let fields = input.schema().fields().iter();
-    let columns = fields
-        .map(|field| SourceColumn::plain(field.name(), field.data_type().clone(), !is_scan || field.is_nullable()));
+    let mut bounds = if with_bounds { FileTable::bounds(input) } else { vec![] }.into_iter();
+    let columns = fields.map(|field| SourceColumn {
+        bounds: bounds.next().flatten(),
+        ..SourceColumn::plain(field.name(), field.data_type().clone(), !is_scan || field.is_nullable())
+    });
     Scanned {
         info: SourceInfo { name, columns: columns.collect(), estimated_rows: estimated_rows(input), sample: None },
         live: None,

@@ -5,11 +5,11 @@ use std::sync::Arc;
 use arrow::array::{Array, ArrayRef, AsArray};
 use arrow::compute::{CastOptions, cast_with_options, concat, take};
 use arrow::datatypes::{DataType, FieldRef};
-use tenrel_plan::{Encoding, Error, ErrorKind, Range, Repr, Result, SourceColumn};
+use tenrel_plan::{Bounds, Encoding, Error, ErrorKind, Range, Repr, Result, SourceColumn};
 
 use crate::dictionary::Dictionary;
 use crate::statistics::Sketch;
-use crate::whole;
+use crate::{real, whole};
 
 #[derive(Clone, Debug)]
 pub struct Format {
@@ -26,6 +26,8 @@ enum Form {
         range: Option<Range>,
         distinct: Sketch,
     },
+    /// Floats within these bounds.
+    Real(Bounds),
     /// Strings as codes. `seen` counts all strings ever stored, as the dictionary also forgets none.
     Coded {
         dictionary: Arc<Dictionary>,
@@ -38,6 +40,7 @@ impl Format {
         let form = match Repr::of(field.data_type()) {
             Repr::Int(_) => Form::Whole { range: None, distinct: Sketch::new() },
             Repr::String => Form::Coded { dictionary: Arc::new(Dictionary::new()), seen: 0 },
+            Repr::F32 | Repr::F64 => Form::Real(Bounds::EMPTY),
             _ => Form::Plain,
         };
         Self { field, form, has_nulls: false }
@@ -47,7 +50,7 @@ impl Format {
     pub fn stored_type(&self) -> DataType {
         let own = self.field.data_type();
         match &self.form {
-            Form::Plain => own.clone(),
+            Form::Plain | Form::Real(_) => own.clone(),
             Form::Whole { range, .. } => whole::narrowest(own, or_zero(*range)).unwrap_or_else(|| own.clone()),
             Form::Coded { dictionary, .. } => dictionary.code_type(),
         }
@@ -63,6 +66,7 @@ impl Format {
         let stored = self.stored_type();
         match &self.form {
             Form::Plain => column,
+            Form::Real(bounds) => SourceColumn { bounds: Some(*bounds), ..column },
             Form::Whole { range, distinct } => {
                 let encoding = if stored == column.data_type { Encoding::Plain } else { Encoding::Narrow(stored) };
                 SourceColumn {
@@ -94,6 +98,11 @@ impl Format {
         let cast_all = |to| pieces.iter().map(|piece| cast(piece, to)).collect::<Result<Vec<_>>>();
         let array = match &self.form {
             Form::Plain => gather(&cast_all(self.field.data_type())?)?,
+            Form::Real(bounds) => {
+                let array = gather(&cast_all(self.field.data_type())?)?;
+                next.form = Form::Real(bounds.union(real::bounds(&array)));
+                array
+            }
             Form::Whole { range, distinct } => {
                 let pieces = cast_all(self.field.data_type())?;
                 let range = pieces.iter().filter_map(|piece| whole::range(piece)).chain(*range).reduce(Range::union);
@@ -130,7 +139,7 @@ impl Format {
     /// Brings an array from the `earlier` format of this column into this one.
     pub fn recode(&self, earlier: &Self, array: &ArrayRef) -> Result<ArrayRef> {
         let filler = match self.form {
-            Form::Plain => return earlier.decode(array),
+            Form::Plain | Form::Real(_) => return earlier.decode(array),
             Form::Whole { range, .. } => or_zero(range).min,
             Form::Coded { .. } => 0,
         };

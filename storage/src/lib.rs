@@ -8,6 +8,7 @@
 
 mod dictionary;
 mod format;
+mod real;
 mod scan;
 mod segment;
 mod statistics;

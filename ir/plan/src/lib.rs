@@ -34,5 +34,5 @@ pub use like::Pattern;
 pub use plan::Plan;
 pub use rel::{Aggregate, AggregateFunction, Population, Rel, RelId, SortKey};
 pub use repr::{Range, Repr};
-pub use source::{Batches, Encoding, Source, SourceColumn, SourceId, SourceInfo};
+pub use source::{Batches, Bounds, Encoding, Source, SourceColumn, SourceId, SourceInfo};
 pub use type_names::sql_type;

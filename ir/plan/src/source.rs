@@ -27,7 +27,34 @@ pub struct SourceColumn {
     pub nullable: bool,
     /// Bounds on every value that is not NULL, for a type held as [`crate::Repr::Int`].
     pub range: Option<Range>,
+    pub bounds: Option<Bounds>,
     pub estimated_distinct: Option<usize>,
+}
+
+/// What a column of numbers holds, as the rewrites of models need it. No access to memory rests on this, so it may
+/// come from the footer of a file.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Bounds {
+    /// Of the values that are neither NULL nor NaN, rounded to the nearest float.
+    pub min: f64,
+    pub max: f64,
+    pub has_nan: bool,
+    pub has_null: bool,
+}
+
+impl Bounds {
+    /// Of a column with no rows.
+    pub const EMPTY: Self = Self { min: f64::INFINITY, max: f64::NEG_INFINITY, has_nan: false, has_null: false };
+    pub const UNKNOWN: Self = Self { min: f64::NEG_INFINITY, max: f64::INFINITY, has_nan: true, has_null: true };
+
+    pub fn union(self, other: Self) -> Self {
+        Self {
+            min: self.min.min(other.min),
+            max: self.max.max(other.max),
+            has_nan: self.has_nan || other.has_nan,
+            has_null: self.has_null || other.has_null,
+        }
+    }
 }
 
 impl SourceColumn {
@@ -39,6 +66,7 @@ impl SourceColumn {
             encoding: Encoding::Plain,
             nullable,
             range: None,
+            bounds: None,
             estimated_distinct: None,
         }
     }

@@ -1,10 +1,10 @@
-//! The estimates that a table gives the optimizer.
+//! The estimates and bounds that a table gives the optimizer.
 
 use std::sync::Arc;
 
-use arrow::array::{ArrayRef, AsArray, Int64Array, RecordBatch};
+use arrow::array::{ArrayRef, AsArray, Float32Array, Int64Array, RecordBatch};
 use arrow::datatypes::Int64Type;
-use tenrel_plan::{Result, SourceInfo};
+use tenrel_plan::{Bounds, Result, SourceInfo};
 use tenrel_storage::Table;
 
 /// `(n, n / 4 * 1000, n % 64)`
@@ -28,6 +28,22 @@ fn distinct_counts_are_close() -> Result<()> {
         let ratio = column.estimated_distinct.unwrap() as f64 / exact;
         assert!((0.85..1.15).contains(&ratio), "{} is off by {ratio}", column.name);
     }
+    Ok(())
+}
+
+#[test]
+fn floats_have_bounds_that_leave_out_null_and_nan() -> Result<()> {
+    let batch = |values: Vec<Option<f32>>| {
+        let column = Arc::new(Float32Array::from(values)) as ArrayRef;
+        RecordBatch::try_from_iter_with_nullable([("x", column, true)]).map_err(Into::into)
+    };
+    let bounds = |table: &Table| table.encoded("t", &[0], Arc::default()).info.columns[0].bounds.unwrap();
+    let table = Table::new(batch(vec![])?.schema());
+    assert_eq!(bounds(&table), Bounds::EMPTY);
+    let table = table.append([batch((3..30).map(|n| Some(n as f32)).collect())].into_iter())?;
+    assert_eq!(bounds(&table), Bounds { min: 3.0, max: 29.0, has_nan: false, has_null: false });
+    let table = table.append([batch(vec![Some(f32::NAN), None, Some(2.5)])].into_iter())?;
+    assert_eq!(bounds(&table), Bounds { min: 2.5, max: 29.0, has_nan: true, has_null: true });
     Ok(())
 }
 

@@ -25,10 +25,10 @@ use datafusion::physical_plan::ExecutionPlan;
 use datafusion::physical_plan::empty::EmptyExec;
 use futures::executor::block_on;
 use itertools::Itertools;
-use tenrel_plan::{Control, Result};
+use tenrel_plan::{Bounds, Control, Result};
 
 use super::prune::condition;
-use super::{Format, Options, file_error};
+use super::{Format, Options, file_error, footers};
 use crate::translate;
 use crate::types::{decoded, sql_type};
 
@@ -39,6 +39,7 @@ const BYTES_PER_ROW: usize = 64;
 struct File {
     /// The position of its path among those of the table.
     path: usize,
+    location: PathBuf,
     object: ObjectMeta,
     rows: Precision<usize>,
 }
@@ -159,7 +160,7 @@ impl Columnar {
                 Precision::Absent => Precision::Inexact(object.size as usize / BYTES_PER_ROW),
                 known => known,
             };
-            files.push(File { path: index, object, rows });
+            files.push(File { path: index, location: path.clone(), object, rows });
         }
         if files.is_empty() {
             return Err(file_error("read", &paths[0], "it is empty"));
@@ -170,6 +171,15 @@ impl Columnar {
     /// Bounds that are cast to another type need not be bounds any longer.
     pub fn has_statistics(&self, column: &str) -> bool {
         self.format == Format::Parquet && self.schema.index_of(column).is_ok() && !self.widened.contains(column)
+    }
+
+    /// From the footers, which are read again for this.
+    pub fn bounds(&self, columns: &Fields) -> Vec<Option<Bounds>> {
+        let known = columns.iter().filter(|column| self.has_statistics(column.name())).map(|c| &**c).collect_vec();
+        let files = self.files.iter().filter(|_| !known.is_empty()).map(|file| footers::bounds(&file.location, &known));
+        let all = files.reduce(|all, more| all.into_iter().zip(more).map(|(a, b)| a.union(b)).collect());
+        let mut all = all.into_iter().flatten();
+        columns.iter().map(|column| self.has_statistics(column.name()).then(|| all.next()).flatten()).collect()
     }
 
     /// Of the files whose paths are `wanted`.

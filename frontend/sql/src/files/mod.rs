@@ -2,6 +2,7 @@
 
 mod columnar;
 mod find;
+mod footers;
 mod format;
 mod prune;
 mod table;

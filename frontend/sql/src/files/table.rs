@@ -9,11 +9,12 @@ use async_trait::async_trait;
 use datafusion::catalog::{Session, TableProvider};
 use datafusion::common::stats::Precision;
 use datafusion::common::{Result as DfResult, Statistics};
+use datafusion::datasource::source_as_provider;
 use datafusion::execution::SessionState;
-use datafusion::logical_expr::{Expr, TableProviderFilterPushDown, TableType};
+use datafusion::logical_expr::{Expr, LogicalPlan, TableProviderFilterPushDown, TableType};
 use datafusion::physical_plan::ExecutionPlan;
 use tenrel_files::{TextTable, Workers, partition_values};
-use tenrel_plan::{Control, Result};
+use tenrel_plan::{Bounds, Control, Result};
 
 use super::columnar::Columnar;
 use super::find::find;
@@ -76,6 +77,16 @@ impl FileTable {
             &RecordBatchOptions::new().with_row_count(Some(paths.len())),
         )?;
         Ok(Self { name: patterns.join(", "), contents, folders, schema, control })
+    }
+
+    /// For each column of `plan`, if that is the scan of Parquet files. Otherwise there are none.
+    pub fn bounds(plan: &LogicalPlan) -> Vec<Option<Bounds>> {
+        let LogicalPlan::TableScan(scan) = plan else { return vec![] };
+        let provider = source_as_provider(&scan.source).ok();
+        match provider.as_ref().and_then(|provider| provider.downcast_ref()) {
+            Some(Self { contents: Contents::Columnar(files), .. }) => files.bounds(plan.schema().fields()),
+            _ => vec![],
+        }
     }
 
     fn prunes_by(&self, column: &str) -> bool {
