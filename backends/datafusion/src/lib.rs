@@ -5,6 +5,7 @@
 
 mod executor;
 mod fence;
+mod narrow;
 mod region;
 mod stream;
 mod table;

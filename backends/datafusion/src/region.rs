@@ -28,17 +28,26 @@ use parking_lot::Mutex;
 use tenrel_llvm::{Profile, Query};
 use tenrel_plan::{Batches, Error, Result, Source};
 
+use crate::narrow::{Spread, narrowed};
 use crate::stream::StreamSource;
 use crate::{Run, StoredTable};
 
 /// Batches on their way from a region to the operator above it.
 const BATCHES_IN_FLIGHT: usize = 2;
 
+/// What a source reads. Those that read inputs of the operator take them in order.
+enum Origin {
+    Stored(Arc<dyn Source>),
+    Input,
+    /// An input that has only the source's columns at these positions.
+    Narrowed(Vec<usize>),
+}
+
 /// What all the copies of a region share, as plans are rewritten.
 struct Compiled {
     query: Arc<Query>,
-    /// For each source, the stored table that it reads. The others read the operator's inputs, in order.
-    stored: Vec<Option<Arc<dyn Source>>>,
+    /// One for each source.
+    origins: Vec<Origin>,
     schema: DFSchemaRef,
     estimated_rows: Option<usize>,
     /// Of the latest execution.
@@ -59,17 +68,25 @@ pub struct Region {
 }
 
 impl Region {
-    /// The operator that runs `query` on `inputs`, one for each of its sources, and returns rows of `schema`.
+    /// The operator that runs `query` on a plan for each of its `sources`, and returns rows of `schema`.
     pub fn plan(
         query: Arc<Query>,
-        mut inputs: Vec<LogicalPlan>,
+        sources: Vec<LogicalPlan>,
         schema: DFSchemaRef,
         estimated_rows: Option<usize>,
     ) -> LogicalPlan {
-        let stored: Vec<_> = inputs.iter().map(|input| Some(StoredTable::encoded(input)?.source)).collect();
-        let mut is_streamed = stored.iter().map(Option::is_none);
-        inputs.retain(|_| is_streamed.next() == Some(true));
-        let compiled = Arc::new(Compiled { query, stored, schema, estimated_rows, profile: Mutex::default() });
+        let (mut origins, mut inputs) = (vec![], vec![]);
+        for (number, source) in sources.into_iter().enumerate() {
+            if let Some(stored) = StoredTable::encoded(&source) {
+                origins.push(Origin::Stored(stored.source));
+                continue;
+            }
+            let read = query.columns_read(number);
+            let narrow = narrowed(&source, &read);
+            origins.push(if narrow.is_some() { Origin::Narrowed(read) } else { Origin::Input });
+            inputs.push(narrow.unwrap_or(source));
+        }
+        let compiled = Arc::new(Compiled { query, origins, schema, estimated_rows, profile: Mutex::default() });
         LogicalPlan::Extension(Extension { node: Arc::new(Self { compiled, inputs }) })
     }
 
@@ -189,7 +206,11 @@ impl RegionExec {
     pub(crate) fn start(&self) -> Batches {
         let mut streams =
             self.inputs.iter().map(|plan| Arc::new(StreamSource { plan: plan.clone(), run: self.run.clone() }) as _);
-        let sources = self.compiled.stored.iter().filter_map(|stored| stored.clone().or_else(|| streams.next()));
+        let sources = self.compiled.origins.iter().filter_map(|origin| match origin {
+            Origin::Stored(table) => Some(table.clone()),
+            Origin::Input => streams.next(),
+            Origin::Narrowed(read) => Some(Arc::new(Spread { source: streams.next()?, positions: read.clone() })),
+        });
         let execution = self.compiled.query.run(sources.collect(), self.run.budget.clone());
         *self.compiled.profile.lock() = Some(execution.profile());
         let schema = self.schema();

@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 use arrow::datatypes::SchemaRef;
 use itertools::Itertools;
 use parking_lot::Mutex;
-use tenrel_flow::{Flow, SCORE_DISTINCT};
+use tenrel_flow::{Flow, Input, SCORE_DISTINCT};
 use tenrel_kernels::{Layout, Team};
 use tenrel_loops::Module;
 use tenrel_plan::{Control, Plan, Result, Source, rewrite};
@@ -146,6 +146,13 @@ impl Query {
     /// Those that changed the plan.
     pub fn rewrites(&self) -> &[&'static str] {
         &self.rewrites
+    }
+
+    /// The positions of the columns that are read from the source of this number. It may deliver anything in the rest.
+    pub fn columns_read(&self, source: usize) -> Vec<usize> {
+        let legs = self.flow.pipelines.iter().flat_map(|pipeline| &pipeline.legs);
+        let legs = legs.filter(|leg| matches!(leg.input, Input::Source(read) if read.as_u32() as usize == source));
+        legs.flat_map(|leg| &leg.columns).map(|&(position, _)| position).sorted().dedup().collect()
     }
 
     /// One line for each pipeline.
