@@ -28,7 +28,10 @@ impl Score {
         !self.can_fail(graph)
             && values.iter().all(|&value| graph.ty(value).rank() == 0)
             && work(graph, &values) <= UNROLLED_WORK
-            && !graph.reachable(&values).into_iter().any(|node| matches!(graph[node], Op::Forest(..)))
+            && !graph
+                .reachable(&values)
+                .into_iter()
+                .any(|node| matches!(graph[node], Op::Forest(..) | Op::Gather { .. }))
     }
 
     /// The elements that a tile holds for each row.

@@ -8,7 +8,7 @@ use arrow::datatypes::DataType;
 use cranelift_entity::entity_impl;
 
 use crate::Result;
-use crate::tensor::{TensorId, TensorType};
+use crate::tensor::{Categories, TensorId, TensorType};
 
 #[derive(Clone, Copy, PartialEq, Eq, Hash, PartialOrd, Ord)]
 pub struct ExprId(u32);
@@ -212,6 +212,11 @@ pub trait BatchFunction: fmt::Debug + Send + Sync {
     /// What holds for every call with this many arguments.
     fn assurance(&self, _arguments: usize) -> Assurance {
         Assurance::None
+    }
+
+    /// The categories, if this function looks its argument up among them.
+    fn as_categories(&self) -> Option<&Categories> {
+        None
     }
 
     /// `arguments` have the types of the call's operands, and the result has the type of the call.

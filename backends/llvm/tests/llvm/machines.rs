@@ -18,7 +18,8 @@ fn scoring() -> Result<Plan> {
 #[test]
 fn each_processor_gets_its_own_vector_instructions() -> Result<()> {
     let mut plan = scoring()?;
-    rewrite::optimize(&mut plan, |_| true)?;
+    // The layer is to stay whole, though one item of it is used.
+    rewrite::optimize(&mut plan, |name| name != "drop_outputs")?;
     let flow = Flow::new(plan, tenrel_flow::Options::default())?;
     for (triple, cpu, features, wanted) in [
         ("x86_64-unknown-linux-gnu", "skylake-avx512", "+avx2,+avx512f", ["vfmadd", "zmm", "compress"]),

@@ -6,6 +6,7 @@ mod joins;
 mod machines;
 mod math;
 mod programs;
+mod rewrites;
 #[path = "../../../../ir/plan/tests/plan/samples.rs"]
 mod samples;
 mod sequences;

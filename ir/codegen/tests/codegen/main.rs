@@ -10,7 +10,8 @@ use tenrel_plan::{Result, rewrite};
 #[test]
 fn longest_pipelines() -> Result<()> {
     for (name, mut plan) in samples::all()? {
-        rewrite::optimize(&mut plan, |_| true)?;
+        // The layer is to stay whole, though one item of it is used.
+        rewrite::optimize(&mut plan, |name| name != "drop_outputs")?;
         let flow = Flow::new(plan, Options::default())?;
         let longest =
             flow.pipelines.iter().max_by_key(|pipeline| pipeline.steps().count()).expect("there is a pipeline");

@@ -8,7 +8,8 @@ use tenrel_plan::{Result, rewrite};
 
 fn flows(options: Options) -> Result<Vec<(&'static str, Flow)>> {
     let lower = |(name, mut plan)| {
-        rewrite::optimize(&mut plan, |_| true)?;
+        // The layer is to stay whole, though one item of it is used.
+        rewrite::optimize(&mut plan, |name| name != "drop_outputs")?;
         Ok((name, Flow::new(plan, options)?))
     };
     samples::all()?.into_iter().map(lower).collect()

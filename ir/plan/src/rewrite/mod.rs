@@ -1,6 +1,8 @@
 //! Named rewrites of a plan. `EXPLAIN` lists those that fired, and each can be turned off.
 
 mod joins;
+mod maps;
+mod models;
 mod placement;
 mod tensor_fusion;
 
@@ -28,6 +30,14 @@ pub const REWRITES: &[Rewrite] = &[
     Rewrite { name: "order_joins", apply: joins::order },
     Rewrite { name: SCORE_AFTER_FILTERS, apply: placement::score_after_filters },
     Rewrite { name: SCORE_AFTER_LIMIT, apply: placement::score_after_limit },
+    // Above the filters, more is known of a call's features. Without the ignored ones, it may go below more joins.
+    Rewrite { name: "compare_margin", apply: models::compare_margin },
+    Rewrite { name: "drop_outputs", apply: models::drop_outputs },
+    Rewrite { name: "prune_trees", apply: models::prune_trees },
+    Rewrite { name: "fold_constants", apply: models::fold_constants },
+    Rewrite { name: "fold_scalers", apply: models::fold_scalers },
+    Rewrite { name: "fold_one_hot", apply: models::fold_one_hot },
+    Rewrite { name: "drop_features", apply: models::drop_features },
     Rewrite { name: "score_before_join", apply: placement::score_before_join },
     Rewrite { name: "split_first_layer", apply: placement::split_first_layer },
 ];

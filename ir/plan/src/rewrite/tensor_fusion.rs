@@ -12,7 +12,7 @@ use crate::tensor::{Element, Level, TensorId};
 use crate::*;
 
 pub(super) fn compose(plan: &mut Plan) -> Result<bool> {
-    let mut composer = Composer { plan, definitions: HashMap::new(), done: HashMap::new() };
+    let mut composer = Composer { plan, definitions: HashMap::new(), distant: HashMap::new(), done: HashMap::new() };
     let mut changed = false;
     for id in composer.plan.operators()? {
         let mut rel = composer.plan[id].clone();
@@ -22,7 +22,10 @@ pub(super) fn compose(plan: &mut Plan) -> Result<bool> {
             *expr = composed;
         }
         match &rel {
-            Rel::Map { columns, .. } => composer.definitions.extend(columns.iter().copied()),
+            Rel::Map { columns, .. } => {
+                composer.definitions.extend(columns.iter().copied());
+                composer.distant.extend(columns.iter().map(|&(column, expr)| (column, (id, expr))));
+            }
             // Looking through any other operator would compute a tensor on both of its sides.
             _ => composer.definitions.clear(),
         }
@@ -36,6 +39,8 @@ struct Composer<'a> {
     plan: &'a mut Plan,
     /// The columns of the maps directly below.
     definitions: HashMap<ColumnId, ExprId>,
+    /// The columns of all maps below, each with its map.
+    distant: HashMap<ColumnId, (RelId, ExprId)>,
     done: HashMap<ExprId, ExprId>,
 }
 
@@ -67,7 +72,7 @@ impl Composer<'_> {
     }
 
     fn item(&mut self, list: ExprId, position: i64) -> Result<Option<Expr>> {
-        let Some((tensor, feeds, model)) = self.as_tensor(list) else { return Ok(None) };
+        let Some((tensor, feeds, model)) = self.as_tensor(list) else { return self.distant_item(list, position) };
         if self.plan.tensors.level(tensor) == Level::Item {
             return Ok(None);
         }
@@ -77,6 +82,18 @@ impl Composer<'_> {
             return Ok(None);
         }
         Ok(Some(Expr::Tensor { value: self.plan.tensors.pick(tensor, 0, index as usize)?, feeds, model }))
+    }
+
+    /// Picks the item in the map that makes the list, and passes on only that.
+    fn distant_item(&mut self, list: ExprId, position: i64) -> Result<Option<Expr>> {
+        let Expr::Column(column) = self.plan[list] else { return Ok(None) };
+        let is_tensor = |&&(_, list): &&(RelId, ExprId)| matches!(self.plan[list], Expr::Tensor { .. });
+        let Some(&(map, list)) = self.distant.get(&column).filter(is_tensor) else { return Ok(None) };
+        let Some(item @ Expr::Tensor { value, .. }) = self.item(list, position)? else { return Ok(None) };
+        let item = self.plan.expr(item, self.plan.tensors.data_type(value))?;
+        let column = self.plan.add_to_map(map, "item", item);
+        self.distant.insert(column, (map, item));
+        Ok(Some(Expr::Column(column)))
     }
 
     fn tensor(&mut self, value: TensorId, feeds: &[FeedId], model: Arc<str>) -> Result<Expr> {

@@ -99,6 +99,10 @@ impl Categories {
         }
     }
 
+    pub(crate) fn unknown(&self) -> Unknown {
+        self.unknown
+    }
+
     fn position(&self, known: Option<&u32>, value: impl std::fmt::Display) -> Result<f64> {
         match (known, self.unknown) {
             (Some(&position), _) => Ok(position.into()),
@@ -122,6 +126,10 @@ impl BatchFunction for Categories {
 
     fn assurance(&self, _: usize) -> Assurance {
         if matches!(self.unknown, Unknown::Error) { Assurance::None } else { Assurance::Total }
+    }
+
+    fn as_categories(&self) -> Option<&Categories> {
+        Some(self)
     }
 
     fn call(&self, arguments: &[ArrayRef], _: usize) -> Result<ArrayRef> {

@@ -9,8 +9,11 @@ const TYPICAL_ITEMS: usize = 48;
 pub fn can_fail(graph: &Graph, node: TensorId) -> bool {
     let gives_integers = graph.element(node) == Element::I64;
     match graph[node] {
-        Op::Gather { .. } => true,
-        Op::Cast(input) => gives_integers && graph.element(input).is_float(),
+        Op::Gather { table, indices } => {
+            graph.level(node) != Level::Row
+                || graph.last_index(indices).is_none_or(|last| last >= graph.shape(table)[0])
+        }
+        Op::Cast(input) => gives_integers && graph.element(input).is_float() && graph.last_index(node).is_none(),
         Op::Binary(op, ..) => gives_integers && !matches!(op, Binary::Min | Binary::Max),
         Op::Unary(..) | Op::Reduce { reduction: Reduction::Sum | Reduction::Product, .. } => gives_integers,
         _ => false,

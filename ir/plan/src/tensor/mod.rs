@@ -14,6 +14,7 @@ pub mod forest;
 mod function;
 mod graph;
 mod hazards;
+mod indices;
 mod lists;
 mod op;
 mod sequence;
