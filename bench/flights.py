@@ -32,9 +32,9 @@ def data_folder() -> Path:
     return folder
 
 
-def resampled(rows: int) -> Iterator[pa.Table]:
+def resampled(rows: int, texts: Iterable[str] = ("carrier",)) -> Iterator[pa.Table]:
     """Real flights drawn with replacement, with noise so that no two are alike. Fewer rows are a prefix of more."""
-    real = pa.Table.from_pandas(complete_flights()[["carrier", *FEATURES]], preserve_index=False)
+    real = pa.Table.from_pandas(complete_flights()[[*texts, *FEATURES]], preserve_index=False)
     random = np.random.default_rng(1)
     for start in range(0, rows, GROUP_ROWS):
         group = real.take(random.integers(len(real), size=GROUP_ROWS)).to_pandas()
