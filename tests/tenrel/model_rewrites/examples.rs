@@ -88,6 +88,8 @@ fn what_holds_in_one_branch_or_for_one_use_is_not_assumed_for_another() {
         "SELECT id FROM t WHERE x < 0 OR late(x, y, z) > 0.3137",
         "SELECT sum(late(x, y, z)) FILTER (WHERE x < 0), sum(late(x, y, z)) FROM t",
         "SELECT id, late(x, y, z) FROM t WHERE x < 0 UNION ALL SELECT id, late(x, y, z) FROM t WHERE x > 1",
+        "SELECT id, late(n, 3, 0) FROM t WHERE n = -2 UNION ALL SELECT id, late(n, i, 0) FROM t WHERE i = 3",
+        "SELECT id, late(late(x, y, z), n, 0), late(x, y, z) FROM t WHERE x < 0 AND n = 3",
         "SELECT id, p FROM (SELECT id, x, late(x, y, z) AS p FROM t ORDER BY p, id LIMIT 30) WHERE x < 0",
         "SELECT id, late((n > 3)::INTEGER, y, z) FROM t WHERE (n > 3)::INTEGER::DECIMAL(3, 1) = 1.0",
     ] {

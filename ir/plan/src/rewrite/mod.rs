@@ -1,5 +1,7 @@
 //! Named rewrites of a plan. `EXPLAIN` lists those that fired, and each can be turned off.
 
+mod attempt;
+mod calls;
 mod joins;
 mod maps;
 mod models;

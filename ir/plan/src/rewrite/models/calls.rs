@@ -1,11 +1,12 @@
 //! The calls of a plan, each with all the outputs that are used of it.
 
-use std::collections::{BTreeMap, HashMap, HashSet};
+use std::collections::{BTreeMap, HashMap};
 use std::sync::Arc;
 
 use super::domain::Domain;
 use super::facts;
-use super::uses::{attempt, live_exprs, substitute};
+use super::replace::substitute;
+use crate::rewrite::attempt::attempt;
 use crate::tensor::TensorId;
 use crate::*;
 
@@ -28,7 +29,7 @@ pub(super) fn rewrite_calls(plan: &mut Plan, rewrite: impl Fn(&mut Plan, &mut Ca
 }
 
 fn rewrite_each(plan: &mut Plan, rewrite: impl Fn(&mut Plan, &mut Call) -> Result<()>) -> Result<bool> {
-    let mut replacements = HashMap::new();
+    let mut replacements = BTreeMap::new();
     for ((model, feeds), Uses { outputs, features }) in collect(plan)? {
         let values: Vec<_> = outputs.values().copied().collect();
         let mut call = Call { feeds: feeds.clone(), values: values.clone(), features };
@@ -56,11 +57,7 @@ type Key = (Arc<str>, Vec<FeedId>);
 
 fn collect(plan: &Plan) -> Result<BTreeMap<Key, Uses>> {
     let mut calls = BTreeMap::<Key, Uses>::new();
-    let live: HashSet<_> = live_exprs(plan)?.into_iter().collect();
-    facts::walk(plan, |rel, root, facts| {
-        if !live.contains(&(rel, root)) && !matches!(plan[rel], Rel::Filter { .. }) {
-            return;
-        }
+    facts::walk(plan, |root, facts| {
         for expr in plan.subexpressions([root]) {
             let Expr::Tensor { value, feeds, model } = &plan[expr] else { continue };
             if reads_sequence(plan, feeds) {

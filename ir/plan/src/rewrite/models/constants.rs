@@ -3,7 +3,7 @@
 use super::calls::rewrite_calls;
 use super::domain::EXACT;
 use super::layer::fold_layers;
-use super::uses::refeed;
+use super::replace::refeed;
 use super::values::Values;
 use crate::*;
 

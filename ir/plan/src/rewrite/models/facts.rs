@@ -51,18 +51,18 @@ pub(super) fn unit(data_type: &DataType) -> f64 {
 }
 
 /// Shows `visit` each expression of each operator, with what holds for the rows on which its value matters.
-pub(super) fn walk(plan: &Plan, mut visit: impl FnMut(RelId, ExprId, &Facts)) -> Result<()> {
+pub(super) fn walk(plan: &Plan, mut visit: impl FnMut(ExprId, &Facts)) -> Result<()> {
     let mut known: HashMap<RelId, Facts> = HashMap::new();
     for id in plan.operators()? {
         let inputs = plan[id].inputs().into_iter().filter_map(|input| known.remove(&input));
         let mut facts = inputs.reduce(Facts::beside).unwrap_or_default();
         if let Rel::Filter { predicate, .. } = plan[id] {
             for conjunct in plan.conjuncts(predicate) {
-                visit(id, conjunct, &facts);
+                visit(conjunct, &facts);
                 facts.assume(plan, conjunct);
             }
         } else {
-            plan[id].exprs().into_iter().for_each(|expr| visit(id, expr, &facts));
+            plan[id].exprs().into_iter().for_each(|expr| visit(expr, &facts));
             facts = facts.after(plan, &plan[id]);
         }
         known.insert(id, facts);

@@ -3,8 +3,8 @@
 use std::collections::HashSet;
 
 use super::cell::{Cell, assemble, cells, number_at, vector_of};
+use super::replace::rebuild;
 use super::step::round;
-use super::uses::rebuild;
 use crate::Result;
 use crate::tensor::{Binary, Constant, Data, Element, Graph, Level, Op, TensorId};
 

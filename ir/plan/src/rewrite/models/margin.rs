@@ -2,14 +2,15 @@
 //!
 //! NaN is the largest value on both sides, and both are NULL for the same rows. Where no float passes, `t` is NaN.
 
-use std::collections::{HashMap, HashSet};
+use std::collections::{BTreeMap, HashMap, HashSet};
 use std::sync::Arc;
 
 use super::cell::{Cell, assemble};
 use super::curve::Curve;
 use super::facts::{Facts, binary_of, float_element};
+use super::replace::substitute;
 use super::step::{Action, Floats, Step, apply_all};
-use super::uses::{attempt, live_exprs, substitute};
+use crate::rewrite::attempt::{attempt, drop_unread_columns};
 use crate::tensor::{Binary, Graph, Level, Op, Reduction, TensorId, Unary, can_fail};
 use crate::*;
 
@@ -41,8 +42,9 @@ fn spare_curves(plan: &mut Plan) -> Result<bool> {
     // Nothing is gained where the query needs a probability anyway, which shows once its comparisons are gone.
     loop {
         let spared = replace_comparisons(plan, &needed)?;
+        drop_unread_columns(plan)?;
         let tensor = |expr| if let Expr::Tensor { value, .. } = plan[expr] { Some(value) } else { None };
-        let roots: Vec<_> = used(plan)?.into_iter().filter_map(tensor).collect();
+        let roots: Vec<_> = plan.all_exprs()?.into_iter().filter_map(tensor).collect();
         let computed: Vec<_> =
             plan.tensors.reachable(&roots).into_iter().filter(|node| spared.contains(node)).collect();
         if computed.is_empty() {
@@ -53,15 +55,11 @@ fn spare_curves(plan: &mut Plan) -> Result<bool> {
     }
 }
 
-fn used(plan: &Plan) -> Result<Vec<ExprId>> {
-    Ok(plan.subexpressions(live_exprs(plan)?.into_iter().map(|(_, expr)| expr)))
-}
-
 /// Returns the operations that are spared.
 fn replace_comparisons(plan: &mut Plan, needed: &HashSet<TensorId>) -> Result<HashSet<TensorId>> {
     let (definitions, mut spared) = (plan.definitions()?, HashSet::new());
-    let mut replacements = HashMap::new();
-    for expr in used(plan)? {
+    let mut replacements = BTreeMap::new();
+    for expr in plan.all_exprs()? {
         let Expr::Compare(op, a, b) = plan[expr] else { continue };
         for (value, other, is_left) in [(a, b, true), (b, a, false)] {
             let Some(constant) = constant(plan, other).filter(|_| op != Comparison::NotDistinct) else { continue };

@@ -14,10 +14,10 @@ mod narrow;
 mod one_hot;
 mod predicates;
 mod prune;
+mod replace;
 mod scalers;
 mod step;
 mod trees;
-mod uses;
 mod values;
 mod wanted;
 

@@ -3,8 +3,8 @@
 use super::calls::rewrite_calls;
 use super::cell::cells;
 use super::domain::Domain;
+use super::replace::rebuild;
 use super::trees::{Edit, edit_forest, is_large, splits};
-use super::uses::rebuild;
 use super::values::Values;
 use crate::tensor::Op;
 use crate::tensor::forest::{Child, Forest, Split, Test, Tree};

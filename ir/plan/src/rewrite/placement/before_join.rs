@@ -4,10 +4,10 @@ use std::collections::HashSet;
 
 use itertools::Itertools;
 
-use super::calls::{Call, Substitution, output};
 use super::traits::Judge;
 use super::{CARRY_WORK, HEAVY_WORK, add_columns, pads};
 use crate::rewrite::MEMO_ELEMENTS;
+use crate::rewrite::calls::{Call, Substitution, output};
 use crate::*;
 
 /// Moving must divide the work by this, since estimates are rough.

@@ -14,8 +14,8 @@ use itertools::Itertools;
 
 use super::CARRY_WORK;
 use super::before_join::{Destination, MOST_CARRIED, Site};
-use super::calls::{output, with_nodes};
 use super::layer::{Layer, Origin, pick_elements};
+use crate::rewrite::calls::{output, with_nodes};
 use crate::tensor::{Binary, Op, TensorId, TensorType};
 use crate::*;
 

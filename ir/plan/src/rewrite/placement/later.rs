@@ -7,11 +7,11 @@ use std::collections::BTreeSet;
 
 use itertools::Itertools;
 
-use super::calls::Call;
 use super::outlook::{Load, Outlook};
 use super::pads;
 use super::pending::{Item, Pending};
 use super::traits::Judge;
+use crate::rewrite::calls::Call;
 use crate::*;
 
 /// Ordering takes more than linear time, so no more than this many items wait.

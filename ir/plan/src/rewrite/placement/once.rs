@@ -5,9 +5,9 @@ use std::sync::Arc;
 
 use itertools::Itertools;
 
-use super::calls::{Call, Substitution, output};
 use super::traits::Judge;
 use super::{add_columns, pads};
+use crate::rewrite::calls::{Call, Substitution, output};
 use crate::tensor::TensorId;
 use crate::*;
 

@@ -4,8 +4,8 @@ use std::collections::BTreeSet;
 
 use itertools::Itertools;
 
-use super::calls::Call;
 use super::traits::Traits;
+use crate::rewrite::calls::Call;
 use crate::*;
 
 /// A column of a map, or a conjunct of a filter.

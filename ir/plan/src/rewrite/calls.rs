@@ -109,7 +109,13 @@ impl Substitution {
         if let Some(&known) = self.0.get(&id) {
             return Ok(known);
         }
-        let new = match plan[id].clone() {
+        let new = self.apply_to_operands(plan, id)?;
+        self.0.insert(id, new);
+        Ok(new)
+    }
+
+    pub fn apply_to_operands(&mut self, plan: &mut Plan, id: ExprId) -> Result<ExprId> {
+        Ok(match plan[id].clone() {
             Expr::Tensor { value, feeds, model } => {
                 let new_feeds = self.feeds(plan, &feeds)?;
                 if new_feeds == feeds {
@@ -125,9 +131,7 @@ impl Substitution {
                 }
                 plan.expr(expr, plan.type_of(id).clone())?
             }
-        };
-        self.0.insert(id, new);
-        Ok(new)
+        })
     }
 
     pub fn feeds(&mut self, plan: &mut Plan, feeds: &[FeedId]) -> Result<Vec<FeedId>> {
