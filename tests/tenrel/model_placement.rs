@@ -65,12 +65,13 @@ fn analyzed(session: &Session, disabled: &str, model: &str, sql: &str) -> (usize
 }
 
 /// The rows that `model` scores with `rewrite` and without it, where the answer is that of the interpreted engine.
-/// The memo is off unless it is the subject, since it would hide repeated work.
+/// The memo is off unless it is the subject, since it would hide repeated work, and the model stays whole.
 #[track_caller]
 fn scored(session: &Session, rewrite: &str, model: &str, sql: &str) -> [usize; 2] {
     let expected = sorted(session, "interpreted", "", sql).unwrap_or_else(|error| panic!("{error}\nin: {sql}"));
-    let others = if rewrite == "score_distinct" { "" } else { "score_distinct" };
-    let [(on, shown), (off, hidden)] = [others.into(), format!("{others}, {rewrite}")].map(|disabled| {
+    let memo = if rewrite == "score_distinct" { "" } else { "score_distinct" };
+    let others = format!("drop_features, drop_outputs, {memo}");
+    let [(on, shown), (off, hidden)] = [others.clone(), format!("{others}, {rewrite}")].map(|disabled| {
         let answer = sorted(session, "compiled", &disabled, sql).unwrap_or_else(|error| panic!("{error}\nin: {sql}"));
         assert_eq!(answer, expected, "without [{disabled}]: {sql}");
         analyzed(session, &disabled, model, sql)
