@@ -1,4 +1,4 @@
-//! Arithmetic that is not worth generating: 128-bit division, rare functions, and large matrix products.
+//! Arithmetic that is not worth generating: 128-bit division and rare functions.
 
 use crate::kernel::kernels;
 
@@ -16,29 +16,6 @@ pub enum Function {
     Power,
     Remainder,
 }
-
-macro_rules! product {
-    ($constant:ident, $name:ident, $gemm:ident, $float:ty) => {
-        kernels! {
-            /// `c[m, n] = a[m, k] @ b[k, n]`. Each matrix is an address and its two strides, in elements.
-            $constant = fn $name(
-                m: usize, k: usize, n: usize,
-                a: *const $float, a_down: isize, a_across: isize,
-                b: *const $float, b_down: isize, b_across: isize,
-                c: *mut $float, c_down: isize, c_across: isize
-            ) -> i64 {
-                // SAFETY: generated code passes three distinct tensors of its frame or constants, of these shapes.
-                unsafe {
-                    matrixmultiply::$gemm(m, k, n, 1.0, a, a_down, a_across, b, b_down, b_across, 0.0, c, c_down, c_across);
-                }
-                0
-            }
-        }
-    };
-}
-
-product!(PRODUCT_F32, product_f32, sgemm, f32);
-product!(PRODUCT_F64, product_f64, dgemm, f64);
 
 kernels! {
     /// Returns whether the product wraps.

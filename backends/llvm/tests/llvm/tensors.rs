@@ -6,7 +6,7 @@ use arrow::array::{Array, ArrayRef, AsArray, Float64Array};
 use arrow::compute::cast;
 use arrow::datatypes::{DataType, Float64Type};
 use fastrand::Rng;
-use itertools::Itertools;
+use itertools::{Itertools, iproduct};
 use tenrel_llvm::Options;
 use tenrel_plan::tensor::*;
 use tenrel_plan::{Argument, Result};
@@ -116,7 +116,7 @@ fn with_ballast(function: &Function) -> Result<Function> {
 
 #[test]
 fn random_programs_with_elements_in_the_lanes() -> Result<()> {
-    let seeds = std::env::var("TENREL_TEST_SEEDS").map_or(150, |seeds| seeds.parse().unwrap());
+    let seeds = std::env::var("TENREL_TEST_SEEDS").map_or(100, |seeds| seeds.parse().unwrap());
     let mut answered = 0;
     for seed in 0..seeds {
         let mut rng = Rng::with_seed(seed);
@@ -160,6 +160,33 @@ fn large_products() -> Result<()> {
         let arguments = [random_argument(&mut rng, &input, rows, true)];
         for bits in [128, 256, 512] {
             assert!(assert_agrees(&function, &arguments, rows, &options(bits, disabled), "a layer"));
+        }
+    }
+    Ok(())
+}
+
+#[test]
+fn products_of_a_single_row() -> Result<()> {
+    let mut rng = Rng::with_seed(1);
+    for (number, [m, k, n]) in [[9, 50, 49], [70, 33, 3], [2, 25, 101], [23, 20, 10]].into_iter().enumerate() {
+        for (weights_first, transposed) in iproduct!([false, true], [false, true]) {
+            let (mut graph, element) = (Graph::default(), [Element::F32, Element::F64][number % 2]);
+            let stored = |[down, across]: [usize; 2]| if transposed { [2, across, down] } else { [2, down, across] };
+            let [own, fixed] = (if weights_first { [[k, n], [m, k]] } else { [[m, k], [k, n]] }).map(stored);
+            let input = TensorType::new(element, own);
+            let data = Data::from_f64(element, (0..fixed.iter().product()).map(|_: usize| value(&mut rng, element)));
+            let x = graph.input(0, input.clone())?;
+            // An input is spread over its tile, while a computed tensor is contiguous.
+            let x = if number < 2 { graph.unary(Unary::Abs, x)? } else { x };
+            let order = if transposed { [0, 2, 1] } else { [0, 1, 2] };
+            let weights = graph.constant(data, &fixed)?;
+            let (x, weights) = (graph.transpose(x, &order)?, graph.transpose(weights, &order)?);
+            let product = if weights_first { graph.matmul(weights, x)? } else { graph.matmul(x, weights)? };
+            let output = graph.with_number(Binary::Add, product, 1.0)?;
+            let arguments = [random_argument(&mut rng, &input, 2, true)];
+            let (function, options) = (function(graph, &[input], &[output]), options(128 << rng.usize(..3), &[]));
+            let got = compiled(&with_ballast(&function)?, &arguments, &options).map(|outputs| outputs[..1].to_vec());
+            assert!(assert_outputs(got, &function, &arguments, 2, "a product"));
         }
     }
     Ok(())

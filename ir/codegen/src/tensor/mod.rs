@@ -19,6 +19,7 @@ mod math;
 mod packed;
 mod product;
 mod schedule;
+mod strips;
 mod sweep;
 
 use std::collections::HashMap;
@@ -97,8 +98,7 @@ impl Blocks {
         let schedule = Schedule::new(graph, &score.values());
         let products = || schedule.tasks.iter().filter_map(|task| Some(task.product?.product));
         let lane_bits = if products().any(|product| graph.element(product) == Element::F64) { 64 } else { 32 };
-        // With four columns, these leave a product just enough registers for its operands.
-        let vectors = if cx.vectors.registers < 32 { 3 } else { 4 };
+        let vectors = product::vectors_in_registers(cx);
         let mut shape = Shape { lanes: cx.vectors.bits / lane_bits, vectors, groups: 1 };
         shape.groups = shape.groups.max(forest::groups(cx, graph, &schedule, shape));
         if !cx.flow.options.vectorize || schedule.row_bytes.saturating_mul(shape.rows()) > MOST_SCRATCH_BYTES {

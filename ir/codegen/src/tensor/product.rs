@@ -10,23 +10,28 @@
 use std::ops::Deref;
 
 use itertools::{Itertools, iproduct};
-use tenrel_kernels::numeric;
-use tenrel_loops::{Scalar, Value};
+use tenrel_loops::Value;
 use tenrel_plan::tensor::{Graph, Op, TensorId};
 
 use super::element::{strided, strides};
 use super::loops::Nest;
 use super::scalar_of;
 use super::schedule::{Fused, Schedule, behind_strides};
-use crate::emitter::Emitter;
+use super::strips::Strips;
+use crate::emitter::{Context, Emitter};
 
 pub(super) const COLUMNS: usize = 4;
 /// The steps along the inner axis in one turn of its loop. More are no faster, and take longer to compile.
 const UNROLL: usize = 2;
 /// Weights of more bytes than this fall out of the cache between blocks.
 const LARGE_WEIGHT_BYTES: usize = 256 << 10;
-/// The multiplications from which the library is faster for the matrices of a single row.
+/// The multiplications from which strips are faster for the matrices of a single row.
 const LARGE_ROW_PRODUCT: usize = 1 << 12;
+
+/// With four columns, these leave a product just enough registers for its operands.
+pub(super) fn vectors_in_registers(cx: &Context) -> usize {
+    if cx.vectors.registers < 32 { 3 } else { 4 }
+}
 
 pub(super) fn has_large_weights(graph: &Graph, schedule: &Schedule, product: TensorId) -> bool {
     let bytes = scalar_of(graph.element(product)).bytes();
@@ -97,8 +102,8 @@ pub(super) struct Product {
     bias: Option<(TensorId, TensorId)>,
     pub values: Matrix,
     pub weights: Matrix,
-    inner: usize,
-    first: Value,
+    pub inner: usize,
+    pub first: Value,
 }
 
 impl Product {
@@ -125,13 +130,13 @@ impl Nest<'_> {
         let &[ref batch @ .., m, n] = graph.shape(fused.product) else { unreachable!("a product has matrices") };
         let inner = graph.ty(graph[fused.product].operands()[0]).size() / batch.iter().product::<usize>() / m;
         let is_large_for_a_row = self.shape.rows() == 1 && m.min(n) > 1 && m * inner * n >= LARGE_ROW_PRODUCT;
-        // The library leaves the product in the place of the root, which must then be of the same size.
-        let uses_library = is_large_for_a_row && graph.element(root) == graph.element(fused.product);
+        // Strips leave the product in the place of the root, which must then be of the same size.
+        let in_strips = is_large_for_a_row && graph.element(root) == graph.element(fused.product);
         e.times(batch.iter().product(), |matrix| {
             let product = Product::new(e, graph, self.schedule, fused, root, matrix);
-            if uses_library { self.library_product(&product) } else { self.generated_product(&product) }
+            if in_strips { Strips::new(self, &product).multiply() } else { self.product_in_columns(&product) }
         });
-        if uses_library && root != fused.product {
+        if in_strips && root != fused.product {
             self.compute(root, Some(fused.product));
         }
     }
@@ -155,7 +160,7 @@ impl Nest<'_> {
         }
     }
 
-    fn generated_product(&self, product: &Product) {
+    fn product_in_columns(&self, product: &Product) {
         let (e, length) = (self.e, product.weights.length);
         e.times(product.values.length, |vector| {
             e.times(self.shape.groups, |group| {
@@ -205,25 +210,5 @@ impl Nest<'_> {
                 |v| (1..ways).fold(e.get(sum(0, column, v)), |total, way| e.add(total, e.get(sum(way, column, v))));
             self.finish(product, index, rows.iter().enumerate().map(|(v, &row)| (row, total(v))));
         }
-    }
-
-    /// For a block of one row.
-    fn library_product(&self, product: &Product) {
-        let Product { ref values, ref weights, inner, .. } = *product;
-        let (e, scalar) = (self.e, scalar_of(self.graph.element(product.node)));
-        let kernel = if scalar == Scalar::F32 { numeric::PRODUCT_F32 } else { numeric::PRODUCT_F64 };
-        let matrix = |node: TensorId, first: Value, down: isize, across: isize| {
-            let place = self.places[&node];
-            let elements =
-                |stride: isize| e.int(Scalar::I64, (stride * (place.stride / scalar.bytes()) as isize) as i128);
-            [place.of(e, first, e.index(0), scalar), elements(down), elements(across)]
-        };
-        let arguments = [
-            [weights.length, inner, values.length].map(|length| e.index(length)),
-            matrix(weights.node, weights.first, weights.stride, weights.inner_stride),
-            matrix(values.node, values.first, values.inner_stride, values.stride),
-            matrix(product.root, product.first, weights.result_stride as isize, values.result_stride as isize),
-        ];
-        e.kernel(kernel, &arguments.concat());
     }
 }

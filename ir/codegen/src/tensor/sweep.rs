@@ -70,7 +70,7 @@ pub(super) struct Sweep<'a> {
     reduction: Option<Reduction>,
 }
 
-/// The position of one loop, if its body is being emitted.
+/// A loop, and its counter.
 type Position = (usize, Value);
 
 impl<'a> Sweep<'a> {
@@ -166,14 +166,10 @@ impl<'a> Sweep<'a> {
         if !inner.is_empty() {
             return e.times(length, |position| self.loops(term, inner, &with(position)));
         }
-        let in_lanes = e.cx.flow.options.vectorize && self.is_contiguous(self.target, self.walks[0].strides[axis]);
+        let in_lanes = e.cx.flow.options.vectorize && self.nest.is_contiguous(self.target, self.walks[0].strides[axis]);
         let lanes = if in_lanes { (e.cx.vectors.bits / 32).min(1 << length.ilog2()) } else { 1 };
         e.times(length / lanes, |vector| self.store(term, &with(e.mul(vector, lanes)), lanes));
         e.times(length % lanes, |rest| self.store(term, &with(e.add(rest, length - length % lanes)), 1));
-    }
-
-    fn is_contiguous(&self, node: TensorId, stride: isize) -> bool {
-        stride == 1 && self.nest.places[&node].stride == scalar_of(self.nest.graph.element(node)).bytes()
     }
 
     fn index(&self, walk: usize, at: &[Position]) -> Value {
@@ -205,24 +201,34 @@ impl<'a> Sweep<'a> {
 
     /// `along` is the loop that lies in the lanes, and their number.
     fn value(&self, term: &Term, at: &[Position], along: Option<(usize, usize)>) -> Value {
-        let (e, mut elements) = (self.nest.e, self.elements(1));
         match *term {
             Term::Apply(node, ref operands) => {
+                let (e, mut elements) = (self.nest.e, self.elements(1));
                 operands.iter().for_each(|(id, term)| elements.define(*id, e.index(0), self.value(term, at, along)));
                 elements.compute(node, e.index(0))
             }
             Term::Load(node, walk) => {
                 let (stride, lanes) = along.map_or((0, 1), |(axis, lanes)| (self.walks[walk].strides[axis], lanes));
-                let (place, scalar) = (self.nest.places[&node], scalar_of(self.nest.graph.element(node)));
-                let address = || place.of(e, self.index(walk, at), e.index(0), scalar);
-                match stride {
-                    0 => elements.get(node, self.index(walk, at)),
-                    _ if self.is_contiguous(node, stride) => e.load(scalar.by(lanes), address()),
-                    _ => {
-                        let bytes = e.mul(e.count_from(e.index(0), lanes), stride as i64 * place.stride as i64);
-                        e.gather(scalar, address(), bytes)
-                    }
-                }
+                self.nest.load_lanes(node, self.index(walk, at), stride, lanes)
+            }
+        }
+    }
+}
+
+impl Nest<'_> {
+    fn is_contiguous(&self, node: TensorId, stride: isize) -> bool {
+        stride == 1 && self.places[&node].stride == scalar_of(self.graph.element(node)).bytes()
+    }
+
+    /// For a block of one row, the elements of a stored tensor from `index` on. A scalar if `stride` is 0.
+    pub fn load_lanes(&self, node: TensorId, index: Value, stride: isize, lanes: usize) -> Value {
+        let (e, place, scalar) = (self.e, self.places[&node], scalar_of(self.graph.element(node)));
+        let address = || place.of(e, index, e.index(0), scalar);
+        match stride {
+            0 => self.elements(e.index(0)).get(node, index),
+            _ if self.is_contiguous(node, stride) => e.load(scalar.by(lanes), address()),
+            _ => {
+                e.gather(scalar, address(), e.mul(e.count_from(e.index(0), lanes), stride as i64 * place.stride as i64))
             }
         }
     }
