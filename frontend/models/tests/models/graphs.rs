@@ -27,6 +27,9 @@ fn operators_follow_the_specification() {
     assert_eq!(output(&[node("y = ReduceL1 x a")], &[integers("a", &[1], &[1])]), [9.0]);
     assert_eq!(output(&[node("y = ReduceProd x").with_list("axes", &[-1]).with("keepdims", 0)], &[]), [-18.0]);
     assert_eq!(output(&[node("y = ReduceSum x").with("noop_with_empty_axes", 1)], &[]), [3.0, -1.0, 3.0, 2.0]);
+    let pool = node("y = MaxPool r").with_list("kernel_shape", &[3]).with_list("strides", &[3]).with("ceil_mode", 1);
+    let valid = [node("r = Unsqueeze x a"), pool.with_text("auto_pad", "VALID")];
+    assert_eq!(output(&valid, &[integers("a", &[1], &[1])]), [3.0, 2.0]);
     let chunks = [
         node("s = Expand two two"),
         node("z = Concat s zero").with("axis", 0),
@@ -38,6 +41,20 @@ fn operators_follow_the_specification() {
     assert_eq!(output(&[node("y = Gather x i").with("axis", 1)], &i), [2.0, -1.0, 3.0]);
     let cut = [("s", -1), ("e", i64::MIN), ("a", 1), ("t", -2)].map(|(name, value)| integers(name, &[1], &[value]));
     assert_eq!(output(&[node("y = Slice x s e a t")], &cut), [2.0, -1.0]);
+}
+
+#[test]
+fn constants_may_pass_through_floats() {
+    let cast = |text, to| node(text).with("to", to);
+    let width =
+        [node("s = Shape x").with("start", 1), cast("f = Cast s", 1), node("r = Sqrt f"), cast("n = Cast r", 7)];
+    let rows = [node("b = Shape x").with("end", 1), node("t = Concat b n n").with("axis", 0)];
+    let transposed = [node("q = Reshape x t"), node("y = Transpose q").with_list("perm", &[0, 2, 1])];
+    assert_eq!(output(&[&width[..], &rows, &transposed].concat(), &[]), [3.0, 3.0, -1.0, 2.0]);
+
+    let buckets = [node("l = Log d"), cast("n = Cast l", 7), cast("c = Cast d", 9), node("i = Where c n one")];
+    let weights = [floats("d", &[3], &[0.0, 1.0, 21.0]), integers("one", &[], &[1])];
+    assert_eq!(output(&[&buckets[..], &[node("y = Gather x i").with("axis", 1)]].concat(), &weights), [-1.0, 3.0, 2.0]);
 }
 
 #[test]

@@ -4,9 +4,9 @@ use tenrel_plan::tensor::{Binary, Data, Element, Graph, TensorId, Unary};
 use tenrel_plan::{Error, Result};
 
 use super::Family;
+use super::casts::{cast, cast_like};
 use crate::onnx::node::{Node, Outputs, one};
 use crate::onnx::value::{Length, Tensor, Value};
-use crate::onnx::weights::element;
 
 pub const OPERATORS: Family = &[
     ("Abs", |node| unary(node, Unary::Abs)),
@@ -95,16 +95,6 @@ fn power(graph: &mut Graph, base: TensorId, exponent: TensorId) -> Result<Tensor
 fn select(node: &mut Node) -> Outputs {
     let operands = [node.tensor(0)?, node.tensor(1)?, node.tensor(2)?];
     one(node.combine(&operands, |graph, ids| graph.select(ids[0], ids[1], ids[2]))?)
-}
-
-fn cast(node: &mut Node) -> Outputs {
-    let (to, _) = element(i32::try_from(node.required("to")?.integer).unwrap_or(0))?;
-    node.map(|graph, x| graph.convert(x, to))
-}
-
-fn cast_like(node: &mut Node) -> Outputs {
-    let to = node.value(1)?.element(node.graph).map_or_else(|| node.tensor(1).map(|x| node.graph.element(x.id)), Ok)?;
-    node.map(|graph, x| graph.convert(x, to))
 }
 
 fn clip(node: &mut Node) -> Outputs {

@@ -2,6 +2,7 @@
 
 mod activations;
 mod attention;
+mod casts;
 mod convolution;
 mod elementwise;
 mod encoded;

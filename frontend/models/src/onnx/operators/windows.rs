@@ -113,16 +113,16 @@ pub fn windows(node: &Node, x: Tensor, sizes: &[i64]) -> Result<Vec<Window>> {
     for window in &mut windows {
         let Window { axis, length, step, .. } = *window;
         match auto_pad {
-            AutoPad::NotSet if node.flag("ceil_mode", false) => {
-                window.overhang = (-window.room()).rem_euclid(step);
-                // No window starts in the padding at the end.
-                if (window.count() - 1) * step >= length + window.pads[0] {
-                    window.overhang -= step;
-                }
-            }
             AutoPad::NotSet => {}
             AutoPad::Valid => window.pads = [0, 0],
             _ => window.pads = auto_pad.split(((length - 1) / step * step + window.reach() - length).max(0)),
+        }
+        if node.flag("ceil_mode", false) {
+            window.overhang = (-window.room()).rem_euclid(step);
+            // No window starts in the padding at the end.
+            if (window.count() - 1) * step >= length + window.pads[0] {
+                window.overhang -= step;
+            }
         }
         if window.count() < 1 {
             let (reach, ty) = (window.reach(), node.graph.ty(x.id));
