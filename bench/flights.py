@@ -1,7 +1,7 @@
 """The flight data, and the scoring query that runs on it."""
 
 import os
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 
 import numpy as np
@@ -32,6 +32,17 @@ def data_folder() -> Path:
     return folder
 
 
+def made_once(name: str, save: Callable[[Path], object]) -> Path:
+    path = data_folder() / name
+    if not path.exists():
+        progress(f"Making {path}")
+        # XGBoost picks the format by the ending.
+        unfinished = path.with_stem("unfinished")
+        save(unfinished)
+        unfinished.rename(path)
+    return path
+
+
 def resampled(rows: int, texts: Iterable[str] = ("carrier",)) -> Iterator[pa.Table]:
     """Real flights drawn with replacement, with noise so that no two are alike. Fewer rows are a prefix of more."""
     real = pa.Table.from_pandas(complete_flights()[[*texts, *FEATURES]], preserve_index=False)
@@ -55,10 +66,4 @@ def write(path: Path, groups: Iterable[pa.Table]) -> None:
 
 def trips(rows: int) -> Path:
     """A Parquet file of so many flights, made once."""
-    path = data_folder() / f"trips-{rows}.parquet"
-    if not path.exists():
-        progress(f"Making {path}")
-        unfinished = path.with_suffix(".unfinished")
-        write(unfinished, resampled(rows))
-        unfinished.rename(path)
-    return path
+    return made_once(f"trips-{rows}.parquet", lambda path: write(path, resampled(rows)))

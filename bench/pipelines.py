@@ -16,8 +16,7 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import OneHotEncoder, StandardScaler
 from xgboost import XGBRegressor
 
-from bench.flights import data_folder
-from bench.measure import progress
+from bench.flights import made_once
 from examples.make import FEATURES, SEED, complete_flights
 
 TEXTS = ["carrier", "origin", "dest"]
@@ -88,10 +87,4 @@ def training_rows() -> pd.DataFrame:
 
 
 def trained(train: Trainer, suffix: str) -> Path:
-    path = data_folder() / f"{train.__name__}.{suffix}"
-    if not path.exists():
-        progress(f"Training {path}")
-        unfinished = path.with_stem("unfinished")
-        train(training_rows(), unfinished)
-        unfinished.rename(path)
-    return path
+    return made_once(f"{train.__name__}.{suffix}", lambda path: train(training_rows(), path))

@@ -1,6 +1,5 @@
 """XGBoost, LightGBM and lleaves: the models that they train, and how each scores."""
 
-from collections.abc import Callable
 from importlib.metadata import version
 from pathlib import Path
 
@@ -9,23 +8,11 @@ import lleaves
 import xgboost
 
 from bench.contenders.predictor import Predictor
-from bench.flights import data_folder
-from bench.measure import progress
+from bench.flights import made_once
 from examples.make import FEATURES, complete_flights
 
 VERSIONS = [f"XGBoost {xgboost.__version__}", f"LightGBM {lightgbm.__version__}"]
 LLEAVES_VERSION = f"lleaves {version('lleaves')}"
-
-
-def made_once(name: str, save: Callable[[Path], object]) -> Path:
-    path = data_folder() / name
-    if not path.exists():
-        progress(f"Making {path}")
-        # XGBoost picks the format by the ending.
-        unfinished = path.with_stem("unfinished")
-        save(unfinished)
-        unfinished.rename(path)
-    return path
 
 
 def trained_xgboost(name: str, trees: int, rows: int | None = None, **parameters: float) -> Path:

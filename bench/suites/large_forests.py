@@ -11,7 +11,7 @@ import xgboost
 from bench import machine, page
 from bench.contenders import boosters, tenrel
 from bench.contenders.predictor import Predictor
-from bench.flights import SCORE_TOLERANCE, trips
+from bench.flights import SCORE_TOLERANCE, made_once, trips
 from bench.measure import check
 from bench.settings import Settings
 from bench.sql import quoted
@@ -48,7 +48,7 @@ def run(settings: Settings) -> str:
     text = boosters.trained_xgboost(
         "large.json", TREES, TRAINING_ROWS, max_depth=DEPTH, eta=0.002, min_child_weight=0, reg_lambda=0.01
     )
-    binary = boosters.made_once("large.ubj", lambda path: xgboost.Booster(model_file=text).save_model(path))
+    binary = made_once("large.ubj", lambda path: xgboost.Booster(model_file=text).save_model(path))
     lightgbm = boosters.trained_lightgbm(
         "large.txt", TREES, TRAINING_ROWS, max_depth=DEPTH, num_leaves=2**DEPTH, min_data_in_leaf=1, learning_rate=0.01
     )

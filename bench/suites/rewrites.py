@@ -2,7 +2,8 @@
 
 from pathlib import Path
 
-from bench import flights, gains, pipelines
+from bench import gains, pipelines
+from bench.flights import made_once, resampled, write
 from bench.gains import Case
 from bench.settings import Settings
 from bench.sql import quoted
@@ -15,12 +16,7 @@ COLUMNS = ", ".join(pipelines.TEXTS + FEATURES)
 
 def routes(rows: int) -> Path:
     """Flights with their airports, made once."""
-    path = flights.data_folder() / f"routes-{rows}.parquet"
-    if not path.exists():
-        unfinished = path.with_suffix(".unfinished")
-        flights.write(unfinished, flights.resampled(rows, pipelines.TEXTS))
-        unfinished.rename(path)
-    return path
+    return made_once(f"routes-{rows}.parquet", lambda path: write(path, resampled(rows, pipelines.TEXTS)))
 
 
 def cases(file: str) -> list[Case]:
@@ -31,9 +27,10 @@ def cases(file: str) -> list[Case]:
     return [
         Case(
             "prune_trees",
-            "200 trees, on summer flights that left on time",
+            "200 trees, on short flights that left early in clear weather",
             setup(pipelines.boosted, "json"),
-            f"SELECT avg(boosted({NUMBERS})) FROM routes WHERE dep_delay < 0 AND month BETWEEN 6 AND 8",
+            f"SELECT avg(boosted({NUMBERS})) FROM routes "
+            "WHERE dep_delay < 0 AND distance < 1000 AND visib = 10 AND precip = 0",
         ),
         Case(
             "fold_constants",
@@ -57,13 +54,13 @@ def cases(file: str) -> list[Case]:
             "fold_scalers",
             "a scaler and a logistic regression",
             setup(pipelines.logistic, "onnx"),
-            f"SELECT avg(logistic({NUMBERS})['output_probability'][2]) FROM routes",
+            f"SELECT avg(logistic({NUMBERS}).output_probability[2]) FROM routes",
         ),
         Case(
             "fold_one_hot",
             "three encoded strings and a logistic regression",
             setup(pipelines.encoded_logistic, "onnx"),
-            f"SELECT avg(encoded_logistic({COLUMNS})['output_probability'][2]) FROM routes",
+            f"SELECT avg(encoded_logistic({COLUMNS}).output_probability[2]) FROM routes",
         ),
         Case(
             "fold_one_hot",
@@ -75,7 +72,7 @@ def cases(file: str) -> list[Case]:
             "compare_margin",
             "the flights that a logistic regression calls late",
             setup(pipelines.logistic, "onnx"),
-            f"SELECT count(*) FROM routes WHERE logistic({NUMBERS})['output_probability'][2] > 0.8",
+            f"SELECT count(*) FROM routes WHERE logistic({NUMBERS}).output_probability[2] > 0.8",
         ),
     ]
 
