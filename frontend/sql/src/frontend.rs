@@ -16,6 +16,7 @@ use tenrel_plan::tensor::Evaluator;
 
 use crate::bind::{Binder, FieldPlanner};
 use crate::optimize::Rules;
+use crate::similarity::cosine_similarity;
 use crate::{Catalog, Command, Statement, semantics, translate};
 
 pub struct Frontend {
@@ -49,8 +50,10 @@ impl Frontend {
 
         let aggregates = SessionStateDefaults::default_aggregate_functions().into_iter().map(semantics::exact_sums);
         let aggregates = aggregates.map(semantics::with_usual_names);
+        let scalars = SessionStateDefaults::default_scalar_functions().into_iter().chain([cosine_similarity()]);
         let state = SessionStateBuilder::new_with_default_features()
             .with_config(config)
+            .with_scalar_functions(scalars.collect())
             .with_aggregate_functions(aggregates.collect())
             .with_physical_optimizer_rules(physical_rules)
             .build();

@@ -21,6 +21,7 @@ mod plans;
 mod script;
 mod semantics;
 mod shared;
+mod similarity;
 mod types;
 mod unnest;
 
