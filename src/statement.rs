@@ -50,8 +50,8 @@ impl Context<'_> {
                 self.create(Object::View, &name, existing, || Ok(Entry::View(statement)))
             }
             Command::CreateModel { name, existing, path } => self.create(Object::Model, &name, existing, || {
-                let model =
-                    tenrel_models::load(&name.text, Path::new(&path.text)).map_err(|error| error.at(path.span))?;
+                let model = tenrel_models::load_under(&self.call.control, &name.text, Path::new(&path.text))
+                    .map_err(|error| error.at(path.span))?;
                 Ok(Entry::Model { function: model.function.into(), format: model.format, path: path.text })
             }),
             Command::CreateFunction { name, existing, definition } => {

@@ -8,9 +8,10 @@ mod paths;
 
 use std::fmt::Display;
 use std::path::Path;
+use std::sync::Arc;
 
 use tenrel_plan::tensor::Function;
-use tenrel_plan::{Error, ErrorKind, Result};
+use tenrel_plan::{Control, Error, ErrorKind, Result};
 
 use crate::format::Format;
 
@@ -23,12 +24,20 @@ pub struct Model {
 
 /// Reads the model at `path`, whose format is found from its content, as a function called `name`.
 pub fn load(name: &str, path: &Path) -> Result<Model> {
+    load_under(&Arc::default(), name, path)
+}
+
+/// As [`load`], but cancelling `control` stops a download.
+pub fn load_under(control: &Arc<Control>, name: &str, path: &Path) -> Result<Model> {
     let model = format::detect(path).and_then(|format| match format {
         Format::Onnx => Ok(Model { function: onnx::import(name, path)?, format: "onnx" }),
         Format::XgBoost => Ok(Model { function: boosted::xgboost::import(name, path)?, format: "xgboost" }),
         Format::LightGbm => Ok(Model { function: boosted::lightgbm::import(name, path)?, format: "lightgbm" }),
-        Format::HuggingFace => Ok(Model { function: hugging_face::import(name, path)?, format: "huggingface" }),
+        Format::HuggingFace => {
+            Ok(Model { function: hugging_face::import(name, path, control)?, format: "huggingface" })
+        }
     });
+    control.check()?;
     model.map_err(|error| {
         // Types and shapes that do not fit are a fault of the file, not of the statement.
         let kind = if error.kind == ErrorKind::Invalid { ErrorKind::File } else { error.kind };

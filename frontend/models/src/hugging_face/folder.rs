@@ -1,11 +1,13 @@
-//! The files of a model.
+//! The files of a model, on this machine or on the hub.
 
 use std::fs::File;
 use std::io::Read;
 use std::path::{Component, Path, PathBuf};
+use std::sync::Arc;
 
-use tenrel_plan::{Error, ErrorKind, Result};
+use tenrel_plan::{Control, Error, ErrorKind, Result};
 
+use super::hub::{Repository, SCHEME};
 use crate::format::unreadable;
 use crate::{damaged, within};
 
@@ -13,15 +15,32 @@ use crate::{damaged, within};
 const MAX_TEXT_BYTES: u64 = 1 << 27;
 
 #[derive(Clone)]
+enum Source {
+    Disk(PathBuf),
+    Hub(Arc<Repository>),
+}
+
+#[derive(Clone)]
 pub struct Folder {
-    root: PathBuf,
+    source: Source,
     /// The way from the root, which is empty or ends in a slash.
     prefix: String,
 }
 
 impl Folder {
-    pub fn open(path: &Path) -> Result<Self> {
-        Ok(Self { root: path.into(), prefix: String::new() })
+    pub fn open(path: &Path, control: &Arc<Control>) -> Result<Self> {
+        let source = match path.to_str().and_then(|path| path.strip_prefix(SCHEME)) {
+            Some(address) => Source::Hub(Arc::new(Repository::open(address, control)?)),
+            None => Source::Disk(path.into()),
+        };
+        Ok(Self { source, prefix: String::new() })
+    }
+
+    /// Records that every file which the model needs has been read.
+    pub fn finish(&self) {
+        if let Source::Hub(repository) = &self.source {
+            repository.remember();
+        }
     }
 
     /// The name of a file as errors give it.
@@ -33,7 +52,8 @@ impl Folder {
     pub fn confine(&self, name: &str) -> Result<()> {
         let descends =
             Path::new(name).components().all(|part| matches!(part, Component::Normal(_) | Component::CurDir));
-        if descends && !name.contains(['\\', '\0']) && !links_out(&self.root, &self.place(name)) {
+        let leaves = || matches!(&self.source, Source::Disk(root) if links_out(root, &self.place(name)));
+        if descends && !name.contains(['\\', '\0']) && !leaves() {
             return Ok(());
         }
         Err(damaged(format!("'{}' is outside the model's folder", name.escape_debug())))
@@ -46,15 +66,19 @@ impl Folder {
     }
 
     pub fn has(&self, name: &str) -> Result<bool> {
-        Ok(self.root.join(self.place(name)).symlink_metadata().is_ok())
+        match &self.source {
+            Source::Disk(root) => Ok(root.join(self.place(name)).symlink_metadata().is_ok()),
+            Source::Hub(repository) => repository.has(&self.place(name)),
+        }
     }
 
     /// Where the file is on this machine, if the model has it.
     pub fn find(&self, name: &str) -> Result<Option<PathBuf>> {
-        if !self.has(name)? {
-            return Ok(None);
-        }
-        let path = self.root.join(self.place(name));
+        let path = match &self.source {
+            Source::Disk(root) if self.has(name)? => root.join(self.place(name)),
+            Source::Disk(_) => return Ok(None),
+            Source::Hub(repository) => return repository.fetch(&self.place(name)),
+        };
         match path.metadata().map_err(unreadable) {
             Ok(metadata) if metadata.is_file() => Ok(Some(path)),
             Ok(_) => Err(within(self.place(name), damaged("it is not a regular file"))),
@@ -67,15 +91,20 @@ impl Folder {
     }
 
     pub fn missing(&self, name: &str) -> Error {
-        damaged(format!("it has no {}", self.place(name)))
+        match &self.source {
+            Source::Hub(repository) if repository.is_offline() => {
+                damaged(format!("the hub is out of reach, and the cache has no {}", self.place(name)))
+            }
+            _ => damaged(format!("it has no {}", self.place(name))),
+        }
     }
 }
 
 fn links_out(root: &Path, name: &str) -> bool {
     let (Ok(root), Ok(target)) = (root.canonicalize(), root.join(name).canonicalize()) else { return false };
-    // In the hub's cache, the files of `models--org--name/snapshots/commit` are links to blobs.
-    let snapshots = root.ancestors().find(|folder| folder.ends_with("snapshots"));
-    !target.starts_with(&root) && snapshots.is_none_or(|folder| !target.starts_with(folder.with_file_name("blobs")))
+    // The hub's cache links `models--org--name/snapshots/commit/file` to the model's blobs, or to shared ones beside it.
+    let homes = root.ancestors().skip_while(|folder| !folder.ends_with("snapshots")).take(2);
+    !homes.map(|folder| folder.with_file_name("blobs")).chain([root.clone()]).any(|home| target.starts_with(home))
 }
 
 fn read_text(path: &Path) -> Result<String> {

@@ -6,6 +6,7 @@ mod config;
 mod encoder;
 mod excerpt;
 mod folder;
+mod hub;
 mod layers;
 mod pooling;
 mod sentence;
@@ -17,8 +18,8 @@ mod weights;
 use std::path::Path;
 use std::sync::Arc;
 
-use tenrel_plan::Result;
 use tenrel_plan::tensor::{Function, Graph, Intake, Parameter};
+use tenrel_plan::{Control, Result};
 
 use self::config::{Config, Task};
 use self::encoder::Encoder;
@@ -27,8 +28,8 @@ use self::sentence::Pipeline;
 use self::tokenizer::{Token, Tokenizer};
 use self::weights::Weights;
 
-pub fn import(name: &str, path: &Path) -> Result<Function> {
-    let root = Folder::open(path)?;
+pub fn import(name: &str, path: &Path, control: &Arc<Control>) -> Result<Function> {
+    let root = Folder::open(path, control)?;
     let pipeline = Pipeline::read(&root)?;
     let config = Config::read(&pipeline.transformer)?;
     // What can be refused is refused before the weights are fetched.
@@ -46,5 +47,6 @@ pub fn import(name: &str, path: &Path) -> Result<Function> {
         Task::Classify => classifier::outputs(&mut graph, states, &weights, &config, &pipeline)?,
         Task::Embed => vec![pipeline.embed(&mut graph, states, &token, tokenizer.prompt_length()?)?],
     };
+    root.finish();
     Function { name: name.into(), parameters: vec![parameter], graph, outputs }.compacted()
 }
