@@ -49,6 +49,17 @@ pub fn excerpt(
     }
 }
 
+/// `text` in parts that are small enough to tokenize, cut before a blank wherever there is one.
+pub fn pieces(mut text: &str) -> impl Iterator<Item = &str> {
+    std::iter::from_fn(move || {
+        let most = text.floor_char_boundary(MOST_STEP);
+        let blank = text[..most].rfind(' ').filter(|&blank| blank > 0 && most < text.len());
+        let piece;
+        (piece, text) = text.split_at(blank.unwrap_or(most));
+        Some(piece).filter(|piece| !piece.is_empty())
+    })
+}
+
 /// Whether more text beyond the cut would leave the wanted tokens as they are.
 fn is_settled(encoding: &Encoding, bytes: usize, tokens: usize, side: TruncationDirection) -> bool {
     let Some(spare) = encoding.len().checked_sub(tokens) else { return false };

@@ -14,7 +14,7 @@ use tokenizers::utils::truncation::truncate_encodings;
 use tokenizers::{Encoding, Model, OffsetType, PostProcessor, PreTokenizer, TruncationDirection, TruncationParams};
 
 use super::config::{Config, Family};
-use super::excerpt::excerpt;
+use super::excerpt::{excerpt, pieces};
 use super::sentence::Pipeline;
 use super::settings::Settings;
 use super::vocabulary;
@@ -134,13 +134,25 @@ impl Tokenizer {
         let join = || {
             let max_length = self.limit - self.special_tokens(second.is_some());
             let truncation = TruncationParams { max_length, direction: self.side, ..Default::default() };
-            let second = second.map(|text| shortened(text, 1)).transpose()?;
-            let (mut first, mut second) = truncate_encodings(shortened(&first, 0)?, second, &truncation)?;
+            let (mut head, mut tail) = (shortened(&first, 0)?, second.map(|text| shortened(text, 1)).transpose()?);
+            // An odd token goes to the longer text, and two that both reach the limit no longer show which that is.
+            if let Some((tail, second)) = tail.as_mut().zip(second)
+                && max_length % 2 == 1
+                && head.len().min(tail.len()) >= self.limit
+            {
+                let shorter = if self.count(&first)? > self.count(second)? { tail } else { &mut head };
+                shorter.truncate(max_length / 2, 0, self.side);
+            }
+            let (mut first, mut second) = truncate_encodings(head, tail, &truncation)?;
             // The library would pair every part that is cut from one text with every part of the other.
             second.iter_mut().chain([&mut first]).for_each(|encoding| encoding.set_overflowing(vec![]));
             self.library.post_process(first, second, true)
         };
         join().map_err(|error| damaged(format!("the tokenizer fails: {error}")))
+    }
+
+    fn count(&self, text: &str) -> tokenizers::Result<usize> {
+        pieces(text).map(|piece| Ok(self.split(piece, 0, Some(usize::MAX))?.len())).sum()
     }
 
     /// The tokens of one text, with no special ones: all with their offsets, or the words that reach a `limit`.
