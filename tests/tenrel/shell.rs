@@ -52,6 +52,6 @@ fn failure(script: impl AsRef<[u8]>) -> String {
     outcome.stderr
 }
 
-fn interrupt(child: &std::process::Child) {
+pub fn interrupt(child: &std::process::Child) {
     nix::sys::signal::kill(nix::unistd::Pid::from_raw(child.id() as i32), nix::sys::signal::SIGINT).unwrap();
 }
