@@ -19,6 +19,7 @@ class Settings:
     peers: list[str]
     rows: int
     prefix_rows: int
+    texts: int
     threads: int
     publish: bool
 
@@ -36,12 +37,13 @@ def parse() -> Settings:
         prog="bench/run",
         description="Times Tenrel beside its peers, compares their answers, and writes docs/performance.md.",
         epilog="TENREL names a binary to use instead of building one, BENCH_PYTHON a Python that already has "
-        "bench/requirements.txt, and BENCH_DATA the folder for data (default: ~/.cache/tenrel/bench-data).",
+        "bench/requirements*.txt, and BENCH_DATA the folder for data (default: ~/.cache/tenrel/bench-data).",
     )
     add = parser.add_argument
     add("suites", nargs="*", metavar="SUITE", help=f"any of {', '.join(suites)} (default: all)")
     add("--rows", type=positive, default=10_000_000, help="rows of flights (default: %(default)s)")
     add("--prefix-rows", type=positive, default=250_000, help="rows for postgres-per-row (default: %(default)s)")
+    add("--texts", type=positive, default=300, help="reviews for the text suites (default: %(default)s)")
     add("--threads", type=positive, default=min(2, cpus), help="for every contender (default: %(default)s)")
     add("--contenders", metavar="A,B", help=f"only these of {', '.join(PEERS)} beside Tenrel; implies --print-only")
     add("--print-only", action="store_true", help="leave docs/ as it is")
@@ -55,10 +57,10 @@ def parse() -> Settings:
     if flags.threads > cpus:
         parser.error(f"--threads {flags.threads} is more than the {cpus} CPUs available")
     publish = not (flags.print_only or flags.contenders)
-    return Settings(
-        flags.suites or suites, peers, flags.rows, min(flags.prefix_rows, flags.rows), flags.threads, publish
-    )
+    prefix_rows = min(flags.prefix_rows, flags.rows)
+    return Settings(flags.suites or suites, peers, flags.rows, prefix_rows, flags.texts, flags.threads, publish)
 
 
 if __name__ == "__main__":
-    print(*parse().peers)
+    chosen = parse()
+    print(*chosen.peers, *chosen.suites)

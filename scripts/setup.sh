@@ -111,15 +111,15 @@ need_python() {
     "$python" -c 'import sys; sys.exit(sys.version_info < (3, 11))' || fail "$python is older than Python 3.11"
 }
 
-# need_venv FOLDER REQUIREMENTS: made again when the requirements or Python's version change.
+# need_venv FOLDER REQUIREMENTS...: made again when the requirements or Python's version change.
 need_venv() {
     need_python
-    local wanted
-    wanted=$("$python" --version && cat "$2")
+    local wanted files=("${@:2}")
+    wanted=$("$python" --version && cat "${files[@]}")
     [[ $(cat "$1/installed.txt" 2>/dev/null) == "$wanted" ]] && return
-    say "Installing with pip, into $1: $(grep -o '^[a-z][^; ]*' "$2" | tr '\n' ' ')"
+    say "Installing with pip, into $1: $(grep -ho '^[a-z][^; ]*' "${files[@]}" | tr '\n' ' ')"
     "$python" -m venv --clear "$1"
-    "$1/bin/python" -m pip install --quiet --requirement "$2" >&2
+    "$1/bin/python" -m pip install --quiet "${files[@]/#/--requirement=}" >&2
     printf '%s\n' "$wanted" >"$1/installed.txt"
 }
 
