@@ -2,6 +2,7 @@
 
 mod batch;
 mod census;
+mod distances;
 mod features;
 mod node;
 mod operators;
@@ -79,7 +80,7 @@ fn check_operators(graph: &proto::Graph) -> Result<()> {
         }
         for node in &graph.nodes {
             pending.extend(node.attributes.iter().filter_map(|attribute| attribute.graph.as_deref()));
-            if !is_branch(node) && operators::find(node).is_none() {
+            if !is_branch(node) && distances::body(node).is_none() && operators::find(node).is_none() {
                 missing.insert(operators::full_name(node));
             }
         }
@@ -180,6 +181,9 @@ impl<'a> Importer<'a> {
         let inputs: Vec<_> = inputs.try_collect()?;
         if is_branch(proto) {
             return self.branch(proto, &inputs);
+        }
+        if let Some(body) = distances::body(proto) {
+            return self.distances(body, &inputs);
         }
         let fixed_rows = if let Batch::Fixed(rows @ 2..) = self.batch { Some(rows) } else { None };
         let (graph, weights, features) = (&mut self.graph, &mut self.weights, &mut self.features);

@@ -109,6 +109,11 @@ impl Input {
 pub fn output(graph: &mut Graph, name: &str, value: &Value, batch: Batch) -> Result<Output> {
     let (tensor, labels) = match value {
         Value::Text(positions, labels) => (*positions, Some(labels.to_vec())),
+        // scikit-learn gives the probabilities of several targets so.
+        Value::Sequence(parts) if batch == Batch::Any && parts.iter().all(|part| part.batch == Some(0)) => {
+            let parts = parts.iter().map(|part| part.id).collect_vec();
+            (Tensor { id: graph.stack(&parts, 0)?, batch: Some(1) }, None)
+        }
         other => (other.to_tensor(graph)?, None),
     };
     let mut shape = graph.shape(tensor.id).to_vec();

@@ -6,7 +6,7 @@ use prost::bytes::Bytes;
 use tenrel_plan::tensor::{Data, Element, Graph, TensorId};
 use tenrel_plan::{Error, Result};
 
-use super::batch::counts_rows;
+use super::batch::{counts_rows, mixes_rows};
 use super::sequence::{Pairs, along_items};
 use crate::damaged;
 
@@ -22,6 +22,8 @@ pub enum Value {
     Numerals(Tensor),
     /// Integers of an input that are held as floats, so that NaN can stand for a missing one.
     Whole(Tensor),
+    /// Batches that are joined end to end, with a first axis to tell them apart. Only a reshape can use them.
+    Batches(Tensor),
     Sequence(Rc<[Tensor]>),
     Pairs(Pairs),
     /// A part of a split that has no elements.
@@ -136,6 +138,7 @@ impl Value {
             Self::Text(..) | Self::Strings(_) | Self::Numerals(_) => {
                 Err(Error::unsupported("text is supported only as categories and as the labels of classes"))
             }
+            Self::Batches(_) => Err(mixes_rows()),
             Self::Sequence(_) => Err(Error::unsupported("a sequence is supported only as the input of SequenceAt")),
             Self::Pairs(_) => Err(along_items()),
             Self::Empty => Err(Error::unsupported("an empty tensor is not supported")),

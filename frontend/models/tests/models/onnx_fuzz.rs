@@ -39,6 +39,7 @@ const NODES: &[(&str, &str)] = &[
     ("y = SpaceToDepth x", "blocksize"),
     ("y = CumSum x one", "exclusive reverse"),
     ("y = Trilu x one", "upper"),
+    ("y = TopK x one", "axis largest"),
     ("y = Hardmax x", "axis"),
     ("y = GatherElements x indices", "axis"),
     ("y = GatherND x indices", "batch_dims"),
@@ -47,7 +48,7 @@ const NODES: &[(&str, &str)] = &[
     ("y = OneHot two one scales", "axis"),
 ];
 
-fn rounds() -> usize {
+pub fn rounds() -> usize {
     std::env::var("TENREL_FUZZ_ROUNDS").map_or(40, |rounds| rounds.parse().unwrap())
 }
 
@@ -90,7 +91,7 @@ fn with_attribute(random: &mut Rng, node: Message, attribute: &str) -> Message {
 }
 
 /// Whether the model is accepted. It is also run, if that is quick.
-fn is_accepted(loaded: Result<Model>, what: &str, run: impl FnOnce(&Model) -> Result<()>) -> bool {
+pub fn is_accepted(loaded: Result<Model>, what: &str, run: impl FnOnce(&Model) -> Result<()>) -> bool {
     let outcome = loaded.and_then(|model| {
         let function = &model.function;
         function.graph.verify()?;

@@ -37,6 +37,7 @@ CONSTANT_INPUTS = {
     "SplitToSequence": [1],
     "Squeeze": [1],
     "Tile": [1],
+    "TopK": [1],
     "Trilu": [1],
     "Unsqueeze": [1],
     "Upsample": [1],

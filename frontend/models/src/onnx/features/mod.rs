@@ -31,10 +31,18 @@ pub struct Encoding {
     pub null: Option<i64>,
 }
 
+/// What wrote the file, which tells how the library behind it treats features.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Exporter {
+    ScikitLearn,
+    /// That of XGBoost and LightGBM.
+    Boosted,
+    Other,
+}
+
 pub struct Features {
     pub dictionary: Dictionary,
-    /// Whether the exporter is the one for XGBoost and LightGBM.
-    pub is_boosted: bool,
+    pub exporter: Exporter,
     /// Each with the imputer that the feature passes first.
     encodings: BTreeMap<Feature, Vec<(Encoding, Option<Fill>)>>,
     /// From a result to the operand whose missing values it has dealt with.
@@ -46,7 +54,11 @@ impl Features {
     pub fn new(model: &proto::Model) -> Result<Self> {
         Ok(Self {
             dictionary: Dictionary::of(model)?,
-            is_boosted: model.producer.eq_ignore_ascii_case(b"onnxmltools"),
+            exporter: match &model.producer.to_ascii_lowercase()[..] {
+                b"skl2onnx" => Exporter::ScikitLearn,
+                b"onnxmltools" => Exporter::Boosted,
+                _ => Exporter::Other,
+            },
             encodings: BTreeMap::new(),
             absorbed: HashMap::new(),
             tracer: Tracer::default(),
@@ -54,6 +66,7 @@ impl Features {
     }
 
     /// Notes that `result` is computed from `operand` alone, in which NaN is a missing value.
+    /// It cannot be a reshape, which a later one would bypass.
     pub fn absorb(&mut self, operand: TensorId, result: TensorId) {
         if operand != result {
             self.absorbed.insert(result, operand);

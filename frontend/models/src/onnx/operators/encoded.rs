@@ -1,4 +1,5 @@
-//! The standard operators on values that a tensor only stands for: strings, and integers that may be missing.
+//! The standard operators on values that a tensor only stands for: strings, integers that may be missing,
+//! and batches that are joined.
 
 use std::mem::discriminant;
 
@@ -53,6 +54,14 @@ pub fn import(node: &mut Node, importer: Importer) -> Outputs {
             let joined = on(node, importer, 0, tensors)?;
             like(node, &first, joined)
         }
+        ("Concat", None) if node.integer("axis", 1) == 0 && are_batches(node) => {
+            let parts = node.tensors()?.iter().map(|part| part.id).collect_vec();
+            Ok(vec![Value::Batches(Tensor { id: node.graph.stack(&parts, 0)?, batch: Some(1) })])
+        }
+        ("Reshape", None) => match first {
+            Value::Batches(tensor) => on(node, importer, 0, [tensor]),
+            _ => importer(node),
+        },
         ("Where", _) if has_text => {
             let sides = [codes(node, 1)?, codes(node, 2)?];
             let chosen = on(node, importer, 1, sides)?;
@@ -68,6 +77,15 @@ pub fn import(node: &mut Node, importer: Importer) -> Outputs {
         }
         _ => importer(node),
     }
+}
+
+/// Whether there are several inputs, all of one type and with the rows on their first axis.
+fn are_batches(node: &Node) -> bool {
+    let mut types = node.inputs.iter().map(|input| match input {
+        Some(Value::Tensor(Tensor { id, batch: Some(0) })) => Some(node.graph.ty(*id)),
+        _ => None,
+    });
+    node.inputs.len() > 1 && matches!(types.all_equal_value(), Ok(Some(_)))
 }
 
 fn is_text(value: &Value) -> bool {

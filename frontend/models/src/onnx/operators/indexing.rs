@@ -19,6 +19,7 @@ pub const OPERATORS: Family = &[
     }),
     ("OneHot", one_hot),
     ("SequenceAt", sequence_at),
+    ("SequenceConstruct", |node| Ok(vec![Value::Sequence(node.tensors()?.into())])),
     ("Slice", slice),
     ("Split", split),
     ("SplitToSequence", split_to_sequence),

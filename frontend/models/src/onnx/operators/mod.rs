@@ -16,6 +16,7 @@ mod normalization;
 mod padding;
 mod pooling;
 mod positional;
+mod ranking;
 mod reductions;
 mod resize;
 mod sources;
@@ -47,6 +48,7 @@ const STANDARD: &[Family] = &[
     padding::OPERATORS,
     pooling::OPERATORS,
     positional::OPERATORS,
+    ranking::OPERATORS,
     reductions::OPERATORS,
     resize::OPERATORS,
     sources::OPERATORS,

@@ -21,7 +21,7 @@ const MAX_COEFFICIENTS: usize = 4 * MAX_ROW_ELEMENTS;
 fn regress(node: &mut Node) -> Outputs {
     let count = usize::try_from(node.integer("n_supports", 0)).map_err(|_| damaged("`n_supports` is negative"))?;
     let scores = if count == 0 {
-        linear::scores(node, "rho")?
+        linear::scores(node, "rho", 1)?
     } else {
         let coefficients = node.float_list("coefficients")?;
         check_length("coefficients", coefficients.len(), count)?;
@@ -113,6 +113,9 @@ fn decisions(node: &mut Node, count: usize, coefficients: Vec<f64>) -> Result<Te
     check_length("rho", rho.len(), outputs)?;
     check_size(features, outputs)?;
     let parameters = node.float_list("kernel_params")?;
+    if !parameters.is_empty() {
+        check_length("kernel_params", parameters.len(), 3)?;
+    }
     let [gamma, offset, degree] = [0, 1, 2].map(|position| parameters.get(position).copied().unwrap_or(0.0));
     let (kind, graph) = (node.word("kernel_type", "LINEAR"), &mut *node.graph);
     let wide = graph.cast(x.id, Element::F64)?;

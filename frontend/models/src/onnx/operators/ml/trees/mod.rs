@@ -15,9 +15,10 @@ use super::attributes::check_length;
 use super::scores::{Transform, best_label, classes, label, with_complement, with_opposite};
 use super::{feature_matrix, vector};
 use crate::damaged;
+use crate::onnx::features::Exporter;
 use crate::onnx::node::{Node, Outputs, one};
 use crate::onnx::operators::Family;
-use crate::onnx::value::Tensor;
+use crate::onnx::value::{Tensor, Value};
 
 pub const OPERATORS: Family =
     &[("TreeEnsemble", ensemble), ("TreeEnsembleClassifier", classify), ("TreeEnsembleRegressor", regress)];
@@ -45,7 +46,7 @@ fn regress(node: &mut Node) -> Outputs {
     let mut scores = scores(node, &nodes, node.integer("n_targets", 1), &node.word("aggregate_function", "SUM"))?;
     let base = node.float_list("base_values")?;
     scores.id = add_base(node.graph, scores.id, &base)?;
-    Ok(vec![Transform::of(node)?.output(node.graph, scores)?])
+    Ok(vec![output(node, Transform::of(node)?, scores)?])
 }
 
 fn classify(node: &mut Node) -> Outputs {
@@ -58,7 +59,7 @@ fn classify(node: &mut Node) -> Outputs {
             base.push(0.0);
         }
         scores.id = add_base(node.graph, scores.id, &base)?;
-        return Ok(vec![best_label(node.graph, classes, scores)?, transform.output(node.graph, scores)?]);
+        return Ok(vec![best_label(node.graph, classes, scores)?, output(node, transform, scores)?]);
     };
 
     // Of two classes, the trees score one, which stands for the second whatever its number. Leaves that are never
@@ -89,7 +90,19 @@ fn classify(node: &mut Node) -> Outputs {
     // ONNX Runtime takes no softmax of a score that it has made into two.
     let skips = other_base.is_none() && matches!(transform, Transform::Softmax | Transform::SoftmaxZero);
     let transform = if skips { Transform::None } else { transform };
-    Ok(vec![label(graph, classes, position)?, transform.output(graph, sum.like(both))?])
+    Ok(vec![label(graph, classes, position)?, output(node, transform, sum.like(both))?])
+}
+
+/// The specification says FLOAT, but scikit-learn's exporter goes on as if trees gave DOUBLE where they take it.
+fn output(node: &mut Node, transform: Transform, scores: Tensor) -> Result<Value> {
+    let element = match node.value(0)? {
+        Value::Tensor(x) if node.features.exporter == Exporter::ScikitLearn => node.graph.element(x.id),
+        _ => Element::F32,
+    };
+    let transformed = transform.apply(node.graph, scores.id)?;
+    Ok(Value::Tensor(
+        scores.like(node.graph.cast(transformed, if element.is_float() { element } else { Element::F32 })?),
+    ))
 }
 
 fn add_base(graph: &mut Graph, scores: TensorId, base: &[f64]) -> Result<TensorId> {
@@ -114,16 +127,24 @@ fn scores(node: &mut Node, nodes: &Nodes, targets: i64, aggregate: &str) -> Resu
         "MIN" => (targets as usize, Combination::Apart { sign: -1.0 }),
         other => return Err(Error::unsupported(format!("the aggregate `{other}` is not supported"))),
     };
-    let x = feature_matrix(node)?;
+    let (mut x, exporter) = (feature_matrix(node)?, node.features.exporter);
+    // scikit-learn rounds features to FLOAT, and the thresholds in this attribute are made for that.
+    if exporter == Exporter::ScikitLearn && node.attribute("nodes_values").is_some() {
+        x.id = node.graph.cast(x.id, Element::F32)?;
+    }
     let graph = &mut *node.graph;
     let (rows, trees) = (graph.shape(x.id)[0], nodes.roots.len());
     let ensemble = build::ensemble(nodes, graph.shape(x.id)[1], targets, combination)?;
-    let each_row = (0..rows).map(|row| graph.pick(x.id, 0, row).and_then(|row| ensemble.apply(graph, row)));
-    let each_row: Vec<_> = each_row.try_collect()?;
-    let sums = graph.stack(&each_row, 0)?;
-    if node.features.is_boosted || nodes.expect_missing_values() {
-        node.features.absorb(x.id, sums);
+    let (takes_missing, mut each_row) = (exporter == Exporter::Boosted || nodes.expect_missing_values(), vec![]);
+    for row in 0..rows {
+        let features = graph.pick(x.id, 0, row)?;
+        let sums = ensemble.apply(graph, features)?;
+        if takes_missing {
+            node.features.absorb(features, sums);
+        }
+        each_row.push(sums);
     }
+    let sums = graph.stack(&each_row, 0)?;
     Ok(x.like(match combination {
         Combination::Sum if aggregate == "SUM" => sums,
         Combination::Sum => graph.with_number(Binary::Divide, sums, trees as f64)?,

@@ -67,6 +67,7 @@ pub struct Nodes<'a> {
     /// The file's number for each tree, and the position of its root.
     pub roots: Vec<(i64, u32)>,
     pub weights: Vec<Weight>,
+    /// NaN ends a set, and is no member of it.
     pub members: Vec<Vec<f64>>,
     /// Empty if the nodes are numbered by position.
     ids: Cow<'a, [i64]>,
@@ -165,7 +166,7 @@ impl<'a> Nodes<'a> {
         let [if_true, true_is_leaf, if_false, false_is_leaf] = columns(node, names, values.len())?;
         let [targets] = columns(node, ["leaf_targetids"], leaf_values.len())?;
         let members = node.float_list("membership_values")?;
-        let members = members.split(|value| value.is_nan()).map(<[f64]>::to_vec).collect_vec();
+        let members = members.split_inclusive(|value| value.is_nan()).map(<[f64]>::to_vec).collect_vec();
 
         let find = |position: i64, is_leaf: i64| {
             let (kind, first, count) =
