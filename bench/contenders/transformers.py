@@ -1,7 +1,7 @@
 """The networks of the transformers library, run by PyTorch or by ONNX Runtime on batches of texts of like length."""
 
 import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
 from typing import TypeAlias
 
@@ -21,7 +21,8 @@ Network: TypeAlias = Callable[[Mapping[str, NDArray[np.int64]]], Floats]
 Scorer: TypeAlias = Callable[[list[str]], Floats]
 
 VERSIONS = [f"PyTorch {torch.__version__.partition('+')[0]}", f"transformers {transformers.__version__}"]
-BATCH_TEXTS = 16
+# Enough to keep the products efficient. Larger batches hold more padding.
+BATCH_TOKENS = 512
 INPUTS = ["input_ids", "attention_mask"]
 
 
@@ -74,6 +75,14 @@ def onnx_runtime(model: TextModel, threads: int) -> Network:
     return lambda tokens: session.run([output], dict(tokens))[0]
 
 
+def batches(texts: list[list[int]]) -> Iterator[list[list[int]]]:
+    """The longest text must be first."""
+    while texts:
+        count = max(1, BATCH_TOKENS // len(texts[0]))
+        yield texts[:count]
+        texts = texts[count:]
+
+
 def scorer(model: TextModel, network: Network) -> Scorer:
     """Gives each text its probabilities, or its mean state at unit length."""
     tokenizer = transformers.AutoTokenizer.from_pretrained(model.folder())
@@ -89,8 +98,7 @@ def scorer(model: TextModel, network: Network) -> Scorer:
 
     def score(texts: list[str]) -> Floats:
         ids = tokenizer(texts, truncation=True, max_length=model.most_tokens)["input_ids"]
-        order = np.argsort([len(text) for text in ids])
-        batches = (order[start : start + BATCH_TEXTS] for start in range(0, len(order), BATCH_TEXTS))
-        return np.concatenate([score_batch([ids[row] for row in batch]) for batch in batches])[np.argsort(order)]
+        order = np.argsort([-len(text) for text in ids])
+        return np.concatenate([score_batch(batch) for batch in batches([ids[row] for row in order])])[np.argsort(order)]
 
     return score
