@@ -211,13 +211,18 @@ impl Plan {
 
     /// Whether an expression makes a call, or has types that allow it to raise an error.
     pub fn may_fail(&self, expr: ExprId) -> bool {
-        self.subexpressions([expr]).into_iter().any(|part| match self[part] {
+        self.subexpressions([expr]).into_iter().any(|part| self.may_fail_itself(part))
+    }
+
+    /// As [`Self::may_fail`], whatever its operands do.
+    pub(crate) fn may_fail_itself(&self, part: ExprId) -> bool {
+        match self[part] {
             Expr::Cast(_) if self.plain_column(part).is_some() => false,
             Expr::Arithmetic(..) | Expr::Cast(_) | Expr::Builtin(Builtin::Negate | Builtin::Abs, _) => {
                 matches!(self.repr_of(part), Repr::Int(_))
             }
             _ => self[part].is_call(),
-        })
+        }
     }
 
     /// The columns that operators above `rel` may read.

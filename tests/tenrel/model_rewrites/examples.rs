@@ -177,6 +177,17 @@ fn a_call_is_still_scored_once() {
 }
 
 #[test]
+fn a_call_that_ignores_one_table_goes_below_the_join() {
+    let (session, _folder) = &start();
+    let setup = "CREATE TABLE many AS SELECT value AS id, value % 120 AS k, value / 1e3 AS v FROM range(6000)";
+    rows(session, setup).unwrap();
+    let query = "SELECT many.id, wide(x, y, z, n, i, d, x, v) FROM many JOIN t ON k = t.id WHERE x < 1";
+    fires(session, "drop_features", query);
+    let outline = explain(session, query);
+    assert!(outline.contains("prune_trees") && outline.contains("score_before_join"), "{outline}");
+}
+
+#[test]
 fn scalers_fold_unless_that_cancels() {
     let (session, _folder) = &start();
     fires(session, "fold_scalers", "SELECT id, piped(x, y, z) FROM t");

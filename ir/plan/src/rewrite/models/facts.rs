@@ -146,8 +146,11 @@ impl Facts {
         if let Some(domain) = done.get(&expr) {
             return domain.clone();
         }
-        let derived = derive(plan, expr, &mut |operand| self.remembered(plan, operand, done));
-        let domain = derived.unwrap_or_else(|| Domain { can_fail: plan.may_fail(expr), ..Domain::any() });
+        let mut of = |operand| self.remembered(plan, operand, done);
+        let domain = derive(plan, expr, &mut of).unwrap_or_else(|| {
+            let can_fail = plan.may_fail_itself(expr) || plan.operands(expr).into_iter().any(|part| of(part).can_fail);
+            Domain { can_fail, ..Domain::any() }
+        });
         let domain = self.0.get(&Subject::of(plan, expr)).map_or(domain.clone(), |stated| domain.and(stated));
         done.entry(expr).or_insert(domain.within(plan.repr_of(expr))).clone()
     }
@@ -185,7 +188,7 @@ fn derive(plan: &Plan, expr: ExprId, of: &mut dyn FnMut(ExprId) -> Domain) -> Op
         }
         Expr::Case { ref branches, otherwise } => {
             let any = branches.iter().fold(of(otherwise), |any, branch| any.or(&of(branch.1)));
-            Some(Domain { can_fail: any.can_fail || branches.iter().any(|branch| plan.may_fail(branch.0)), ..any })
+            Some(Domain { can_fail: any.can_fail || branches.iter().any(|branch| of(branch.0).can_fail), ..any })
         }
         Expr::Library(function, ref operands) => Some(positions(plan[function].as_categories()?, &of(operands[0]))),
         _ => None,
