@@ -62,7 +62,10 @@ impl Lowering {
         let data_type = self.plan.type_of(id).clone();
         let expr = match self.plan[id].clone() {
             Expr::Column(column) => Expr::Column(pipe.names[&column]),
-            Expr::Library(function, arguments) => self.call(pipe, function, &arguments, &data_type, guard)?,
+            Expr::Library(function, arguments) => match self.by_code(pipe, function, &arguments, guard)? {
+                Some(position) => position,
+                None => self.call(pipe, function, &arguments, &data_type, guard)?,
+            },
             Expr::Item(list, position) => {
                 let function = self.plan.library(Arc::new(ListItem(position)));
                 self.call(pipe, function, &[list], &data_type, guard)?
@@ -131,6 +134,22 @@ impl Lowering {
             Some(guard) if self.facts.analyze(&self.plan, expr).can_fail => self.plan.when(guard, expr),
             _ => Ok(expr),
         }
+    }
+
+    /// The categories of a coded string are looked up once for each entry of its dictionary, unless that fails.
+    fn by_code(
+        &mut self,
+        pipe: &mut Pipe,
+        function: LibraryId,
+        operands: &[ExprId],
+        guard: Guard,
+    ) -> Result<Option<Expr>> {
+        let library = self.plan[function].clone();
+        let (Some(categories), &[text]) = (library.as_categories(), operands) else { return Ok(None) };
+        let text = self.guarded(pipe, text, guard)?;
+        let dictionary = self.facts.analyze(&self.plan, text).dictionary.as_ref();
+        let is_total = dictionary.is_some_and(|entries| categories.of_dictionary(entries).is_ok());
+        Ok(is_total.then(|| Expr::Builtin(Builtin::Category(function), vec![text])))
     }
 
     fn call(

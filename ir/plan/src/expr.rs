@@ -145,6 +145,8 @@ pub enum Builtin {
     Length,
     /// Of a `Date32`.
     DatePart(DatePart),
+    /// What a function of [`Categories`] gives for a coded string, whose dictionary has no entry that it fails on.
+    Category(LibraryId),
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]

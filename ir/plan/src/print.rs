@@ -39,6 +39,7 @@ pub(crate) fn operation_name(expr: &Expr) -> &'static str {
         Expr::Builtin(Builtin::DatePart(DatePart::Quarter), _) => "quarter",
         Expr::Builtin(Builtin::DatePart(DatePart::Month), _) => "month",
         Expr::Builtin(Builtin::DatePart(DatePart::Day), _) => "day",
+        Expr::Builtin(Builtin::Category(_), _) => "category",
         Expr::Library(..) => "library",
         Expr::Item(..) => "item",
         Expr::Tensor { .. } => "tensor",

@@ -94,6 +94,9 @@ impl Plan {
                 is_string(text) && bounds_fit && Repr::of(result) == Repr::String
             }
             (Builtin::Length, &[text]) => is_string(text) && gives_count,
+            (Builtin::Category(function), &[text]) => {
+                is_string(text) && self[function].as_categories().is_some() && *result == DataType::Float64
+            }
             (Builtin::DatePart(_), &[date]) => *self.type_of(date) == DataType::Date32 && gives_count,
             _ => false,
         }

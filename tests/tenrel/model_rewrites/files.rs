@@ -1,11 +1,11 @@
 //! The rewrites on models as XGBoost, LightGBM and skl2onnx save them.
 
 use tempfile::TempDir;
-use tenrel::Session;
+use tenrel::{ErrorKind, Session};
 
-use super::fires;
 use super::models::setting;
-use crate::support::rows;
+use super::{assert_unchanged, explain, fires};
+use crate::support::{fails, rows};
 
 fn with_model(fixture: &str) -> (Session, TempDir) {
     let folder = tempfile::tempdir().unwrap();
@@ -49,14 +49,30 @@ fn categorical_splits() {
 }
 
 #[test]
+fn a_coded_string_is_looked_up_once_for_each_entry() {
+    let (session, _folder) = &with_model("boosted/xgboost-3.2.0-categories.ubj");
+    let calls = |query: &str| {
+        assert_unchanged(session, query, &[]);
+        explain(session, query).contains("call category")
+    };
+    assert!(!calls("SELECT id, delay(x, y, z, s) FROM t") && calls("SELECT id, delay(x, y, z, s) FROM file"));
+    assert!(!calls("SELECT a.id, delay(a.x, a.y, a.z, b.s) FROM t a LEFT JOIN t b ON a.id = b.id + 50"));
+    // The dictionary has a carrier that this model refuses.
+    assert!(calls("SELECT id, m(s, x, 10) FROM t WHERE s IN ('UA', 'DL')"));
+    fails(session, "SELECT m(s, x, 10) FROM t WHERE s = 'new'", ErrorKind::Data, "not a category");
+    rows(session, "INSERT INTO t (id, s) VALUES (-1, 'newer')").unwrap();
+    assert!(!calls("SELECT id, delay(x, y, z, s) FROM t"));
+}
+
+#[test]
 fn pipelines() {
     check(
         "sklearn_regressor.onnx",
         &[("fold_scalers", "m(x, y, z, n) FROM t"), ("fold_constants", "m(x, y, z, n) FROM file WHERE n = 3")],
     );
-    check("sklearn_logistic.onnx", &[("fold_scalers", "m(z, i, d, n)['output_probability'] FROM t")]);
+    check("sklearn_logistic.onnx", &[("fold_scalers", "m(z, i, d, n).output_probability FROM t")]);
     for binary in ["sklearn_binary.onnx", "sklearn_logistic_words.onnx", "sklearn_logistic_integers.onnx"] {
-        check(binary, &[("compare_margin", "m(z, i, d, n)['output_probability'][2] > 0.7 FROM t")]);
+        check(binary, &[("compare_margin", "m(z, i, d, n).output_probability[2] > 0.7 FROM t")]);
     }
     check("sklearn_linear.onnx", &[("drop_outputs", "m(z, i, d, n)[2] FROM t")]);
 }

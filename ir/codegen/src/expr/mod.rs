@@ -75,6 +75,7 @@ impl Row<'_> {
                 let range = self.facts(operands[0]).range;
                 self.eval_where(operands[0], active).map(|days| e.date_part(*part, days, range))
             }
+            Expr::Builtin(Builtin::Category(function), operands) => self.category(*function, operands[0], active),
             Expr::Builtin(builtin, operands) => self.string_function(*builtin, operands, active),
             Expr::Library(..) | Expr::Item(..) | Expr::Tensor { .. } => {
                 unreachable!("a flow has no call in an expression")

@@ -2,12 +2,12 @@
 
 use std::sync::Arc;
 
-use arrow::array::StringViewArray;
+use arrow::array::{Array, StringViewArray};
 use itertools::Itertools;
 use tenrel_kernels::Pinned;
 use tenrel_kernels::text::{self, INLINE_BYTES, Text};
 use tenrel_loops::{Scalar, Value};
-use tenrel_plan::{Builtin, Comparison, Expr, ExprId, Literal, Pattern};
+use tenrel_plan::{Builtin, Comparison, Expr, ExprId, LibraryId, Literal, Pattern};
 
 use crate::datum::Datum;
 use crate::emitter::Emitter;
@@ -77,6 +77,22 @@ impl Row<'_> {
         let holds = |entry: &str| op.holds(if left == coded { entry.cmp(literal) } else { literal.cmp(entry) });
         let result = Datum::new(e.is_among(code.value, entries.map(holds).collect()), code.valid);
         if op == Comparison::NotDistinct { Datum::new(e.is_true(result), e.bool(true)) } else { result }
+    }
+
+    /// The position of a coded string among categories, from a table that is made now.
+    pub(super) fn category(&mut self, function: LibraryId, coded: ExprId, active: Value) -> Datum {
+        let e = self.e;
+        let (categories, entries) = (e.cx.flow.plan[function].as_categories(), self.facts(coded).dictionary.as_ref());
+        let positions =
+            categories.zip(entries).and_then(|(categories, entries)| categories.of_dictionary(entries).ok());
+        let positions = positions.expect("the flow has looked up each entry");
+        let (code, of_null) = (self.eval_where(coded, active), positions.len() - 1);
+        let valid = if positions.is_valid(of_null) { e.bool(true) } else { code.valid };
+        let is_entry = e.and(code.valid, e.ult(code.value, of_null));
+        let entry = e.select(is_entry, code.value, of_null);
+        let offset = e.shl(e.convert_unsigned(entry, Scalar::I64), 3);
+        let table = e.pin(Pinned::new(Arc::new(positions), |positions| &positions.values()[..]));
+        Datum::new(e.gather(Scalar::F64, table, offset), valid)
     }
 
     pub(super) fn string_function(&mut self, builtin: Builtin, operands: &[ExprId], active: Value) -> Datum {

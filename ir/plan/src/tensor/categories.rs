@@ -3,7 +3,7 @@
 use std::collections::HashMap;
 use std::sync::Arc;
 
-use arrow::array::{ArrayRef, AsArray, Float64Array};
+use arrow::array::{ArrayRef, AsArray, Float64Array, StringViewArray};
 use arrow::compute::cast;
 use arrow::datatypes::{DataType, Float64Type};
 use itertools::Itertools;
@@ -97,6 +97,12 @@ impl Categories {
             Positions::Strings(..) => DataType::Utf8View,
             Positions::Numbers(_) => DataType::Float64,
         }
+    }
+
+    /// The position of each entry of a dictionary, and last that of NULL.
+    pub fn of_dictionary(&self, entries: &StringViewArray) -> Result<Float64Array> {
+        let names: ArrayRef = Arc::new(entries.iter().chain([None]).collect::<StringViewArray>());
+        Ok(self.call(std::slice::from_ref(&names), names.len())?.as_primitive::<Float64Type>().clone())
     }
 
     pub(crate) fn unknown(&self) -> Unknown {
