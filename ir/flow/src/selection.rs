@@ -2,7 +2,7 @@
 
 use itertools::Itertools;
 use tenrel_plan::rewrite::{MEMO_ELEMENTS, SCORE_AFTER_FILTERS};
-use tenrel_plan::tensor::{Level, TensorId};
+use tenrel_plan::tensor::{Graph, Level, Op, TensorId};
 use tenrel_plan::*;
 
 use crate::lower::{Lowering, Pipe};
@@ -22,11 +22,20 @@ const CACHED_ELEMENTS: f64 = 300_000.0;
 /// A model that takes this many times as long as its memo always has one.
 const ALWAYS: usize = 64;
 /// And one that takes this many has one if nothing is known of its inputs.
-const ON_TRIAL: usize = 8;
+const ON_TRIAL: usize = 4;
 /// Of wider rows, a memo would hold too few.
 const WIDEST: usize = 1 << 18;
 /// Moving a number to the front of its tile, or back.
 const PACK_WORK: usize = 100;
+/// The operations of a forest that take as long as one of a product, since many run on bytes.
+const FOREST_SPEED: usize = 3;
+
+/// The time for a row, in the operations of a product.
+fn timed_work(graph: &Graph, value: TensorId) -> usize {
+    let of_forest = |node| if let Op::Forest(forest, _) = &graph[node] { forest.work() } else { 0 };
+    let forests: usize = graph.reachable(&[value]).into_iter().map(of_forest).sum();
+    work(graph, &[value]).saturating_sub(forests) + forests / FOREST_SPEED
+}
 
 impl Lowering {
     /// The tokenizer and the texts of a text model.
@@ -43,7 +52,7 @@ impl Lowering {
         if graph.level(value) == Level::Item || elements > WIDEST {
             return None;
         }
-        let work = work(graph, &[value]);
+        let work = timed_work(graph, value);
         let packs = self.options.pack && is_guarded && work > 2 * PACK_WORK * elements;
         let memo = if self.options.memoize { self.memo(pipe, feeds, work, elements) } else { None };
         for (name, is_used) in [(SCORE_AFTER_FILTERS, packs), (SCORE_DISTINCT, memo.is_some())] {
