@@ -4,6 +4,7 @@ mod imported;
 mod joins;
 mod properties;
 mod repeats;
+mod text;
 
 use tenrel::ErrorKind::{Data, DivisionByZero};
 use tenrel::Session;
