@@ -2,14 +2,14 @@
 
 use std::fs::File;
 use std::io::Read;
-use std::path::{Component, Path, PathBuf};
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use tenrel_plan::{Control, Error, ErrorKind, Result};
 
 use super::hub::{Repository, SCHEME};
 use crate::format::unreadable;
-use crate::{damaged, within};
+use crate::{damaged, paths, within};
 
 /// The most bytes in a file of settings or a vocabulary.
 const MAX_TEXT_BYTES: u64 = 1 << 27;
@@ -50,10 +50,8 @@ impl Folder {
 
     /// Checks a name that one of the model's own files gives.
     pub fn confine(&self, name: &str) -> Result<()> {
-        let descends =
-            Path::new(name).components().all(|part| matches!(part, Component::Normal(_) | Component::CurDir));
-        let leaves = || matches!(&self.source, Source::Disk(root) if links_out(root, &self.place(name)));
-        if descends && !name.contains(['\\', '\0']) && !leaves() {
+        let leaves = || matches!(&self.source, Source::Disk(root) if paths::links_out(root, &self.place(name)));
+        if paths::descends(name) && !leaves() {
             return Ok(());
         }
         Err(damaged(format!("'{}' is outside the model's folder", name.escape_debug())))
@@ -98,13 +96,6 @@ impl Folder {
             _ => damaged(format!("it has no {}", self.place(name))),
         }
     }
-}
-
-fn links_out(root: &Path, name: &str) -> bool {
-    let (Ok(root), Ok(target)) = (root.canonicalize(), root.join(name).canonicalize()) else { return false };
-    // The hub's cache links `models--org--name/snapshots/commit/file` to the model's blobs, or to shared ones beside it.
-    let homes = root.ancestors().skip_while(|folder| !folder.ends_with("snapshots")).take(2);
-    !homes.map(|folder| folder.with_file_name("blobs")).chain([root.clone()]).any(|home| target.starts_with(home))
 }
 
 fn read_text(path: &Path) -> Result<String> {
