@@ -157,7 +157,7 @@ fn added_token(token: &Value, special: bool) -> AddedToken {
 
 fn word_pieces(folder: &Folder, unknown: &str) -> Result<Tokenizer> {
     let text = folder.text("vocab.txt")?.ok_or_else(|| folder.missing("tokenizer.json or vocab.txt"))?;
-    let vocabulary = WordPiece::read_bytes(text.as_bytes()).map_err(fault)?;
+    let vocabulary = WordPiece::read_bytes(text.trim_end().as_bytes()).map_err(fault)?;
     let model = WordPiece::builder().vocab(vocabulary).unk_token(unknown.into()).build().map_err(fault)?;
     let mut tokenizer = Tokenizer::new(model);
     tokenizer

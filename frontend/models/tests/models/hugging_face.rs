@@ -112,6 +112,12 @@ fn a_vocabulary_alone_is_uncased() {
 }
 
 #[test]
+fn blank_lines_may_end_a_vocabulary() {
+    let padded = Folder::of("bert_classifier").change("vocab.txt", |words| [words, b"\n  \n".into()].concat());
+    alike(&padded, &Folder::of("bert_classifier"));
+}
+
+#[test]
 fn old_flags_choose_the_poolings_that_new_names_do() {
     let pooling =
         |settings: Value| Folder::of("distilbert_sentences").write("1_Pooling/config.json", settings.to_string());
