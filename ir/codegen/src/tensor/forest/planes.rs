@@ -13,11 +13,11 @@ use super::{Format, Strip};
 /// A lookup takes an exit past these for a negative number.
 const MOST_LEAVES: usize = 128;
 
-/// How many times 16 leaves a tree has, if looking them up in planes is faster than loading them row by row.
-pub(super) fn groups(tree: &Tree, format: Format) -> Option<usize> {
+/// Whether looking the leaves of a tree up in planes is faster than loading them row by row.
+pub(super) fn pay(tree: &Tree, format: Format) -> bool {
     let (leaves, outputs) = (tree.splits().len() + 1, tree.outputs().len());
     let groups = leaves.div_ceil(LOOKUP_LANES);
-    (outputs == 1 && leaves <= MOST_LEAVES && groups * format.scalar.bytes() <= format.slab_bytes()).then_some(groups)
+    outputs == 1 && leaves <= MOST_LEAVES && groups * format.scalar.bytes() <= format.slab_bytes()
 }
 
 /// An exit is looked up in its own group and in all before it, so each group holds its exclusive or with the last.
@@ -38,12 +38,27 @@ pub(super) fn write(data: &mut Data, tree: &Tree, format: Format) -> usize {
 }
 
 impl Strip<'_> {
-    /// Adds `trees` trees of `groups` groups each, whose planes follow each other from `planes` on.
-    pub fn add_planes(&self, planes: Value, [trees, groups]: [Value; 2], exits: Value, output: Value) {
+    /// Adds `trees` trees, whose planes follow each other from `planes` on.
+    pub fn add_planes(
+        &self,
+        planes: Value,
+        trees: Value,
+        splits: impl Fn(Value) -> Value,
+        exits: Value,
+        output: Value,
+    ) {
         let (e, scalar, lanes) = (self.e, self.format.scalar, self.format.slab_bytes());
         let (bytes, numbers) = (scalar.bytes(), scalar.by(lanes / scalar.bytes()));
         e.for_step(0, self.rows, lanes, |first, _| {
-            let (sums, next) = ((0..bytes).map(|_| e.var(e.float(numbers, 0.0))).collect_vec(), e.var(planes));
+            let (parts, run) = (lanes / LOOKUP_LANES, LOOKUP_LANES / bytes);
+            let address = |number: usize, part: usize| {
+                self.sums.of(e, output, e.add(first, part * LOOKUP_LANES + number * run), scalar)
+            };
+            let so_far = |number| {
+                let runs = (0..parts).map(|part| (e.load(scalar.by(run), address(number, part)), run));
+                runs.tree_reduce(|(a, length), (b, _)| (e.shuffle([a, b], 0..2 * length), 2 * length))
+            };
+            let (sums, next) = ((0..bytes).filter_map(so_far).map(|(sum, _)| e.var(sum)).collect_vec(), e.var(planes));
             let look_up = |indices| {
                 let group = e.get(next);
                 e.set(next, e.offset(group, bytes * LOOKUP_LANES));
@@ -54,7 +69,7 @@ impl Strip<'_> {
                 let indices =
                     e.var(e.load(Scalar::I8.by(lanes), e.item(e.offset(exits, first), tree, self.format.rows)));
                 let found = look_up(e.get(indices)).map(|plane| e.var(plane)).collect_vec();
-                e.for_step(1, groups, 1, |_, _| {
+                e.for_step(LOOKUP_LANES - 1, splits(tree), LOOKUP_LANES, |_, _| {
                     e.update(indices, |indices| e.sub(indices, LOOKUP_LANES));
                     look_up(e.get(indices))
                         .zip(&found)
@@ -65,12 +80,9 @@ impl Strip<'_> {
                     e.update(sum, |sum| e.add(sum, e.bitcast(value, numbers)));
                 }
             });
-            let run = LOOKUP_LANES / bytes;
             for (number, sum) in sums.into_iter().enumerate() {
-                for part in 0..lanes / LOOKUP_LANES {
-                    let address = self.sums.of(e, output, e.add(first, part * LOOKUP_LANES + number * run), scalar);
-                    let values = e.shuffle([e.get(sum); 2], part * run..(part + 1) * run);
-                    e.store(address, e.add(e.load(scalar.by(run), address), values));
+                for part in 0..parts {
+                    e.store(address(number, part), e.shuffle([e.get(sum); 2], part * run..(part + 1) * run));
                 }
             }
         });

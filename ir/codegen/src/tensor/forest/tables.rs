@@ -84,8 +84,8 @@ impl Tables {
             passes: vec![],
             batches: 0,
         };
-        // Trees of one size are adjacent, so that the ends of their loops are predicted.
-        let order = |tree: &&Tree| (tree.outputs().start, tree.outputs().end, tree.splits().len());
+        // The leaves of an output are added one by one in the model's order, so that pruning changes no digit.
+        let order = |tree: &&Tree| (tree.outputs().start, tree.outputs().end);
         let (mut trees, mut batches) = (forest.trees.iter().sorted_by_key(order).peekable(), vec![]);
         while trees.peek().is_some() {
             let (mut conditions, mut members) = (Conditions::default(), vec![]);
@@ -112,17 +112,21 @@ impl Tables {
     }
 
     fn write_passes(&mut self, members: &[Member], masks: &[usize], format: Format) -> usize {
-        let kind = |member: &Member| (member.tree.outputs(), member.walks(format), planes::groups(member.tree, format));
+        let kind = |member: &Member| (member.tree.outputs(), member.walks(format));
+        let has_planes = |member: &&Member| planes::pay(member.tree, format);
         let mut passes = vec![];
         for mut alike in members.chunk_by(|a, b| kind(a) == kind(b)) {
-            let (outputs, walks, groups) = kind(&alike[0]);
+            let (outputs, walks) = kind(&alike[0]);
             let is_wide = outputs.len() > 1;
             while !alike.is_empty() {
-                let (pass, count) = match (groups, alike.len()) {
+                let mostly_large = |next: &[Member]| 2 * next.iter().filter(has_planes).count() <= PASS_TREES;
+                let (pass, count) = match alike.iter().take(PLANE_TREES).take_while(has_planes).count() {
                     _ if walks => (Pass::Walk { is_wide }, 1),
-                    (Some(_), count) => (Pass::Planes, count.min(PLANE_TREES)),
-                    (None, PASS_TREES..) => (Pass::Crowns { trees: PASS_TREES, is_wide }, PASS_TREES),
-                    (None, _) => (Pass::Crowns { trees: 1, is_wide }, 1),
+                    _ if alike.get(..PASS_TREES).is_some_and(mostly_large) => {
+                        (Pass::Crowns { trees: PASS_TREES, is_wide }, PASS_TREES)
+                    }
+                    0 => (Pass::Crowns { trees: 1, is_wide }, 1),
+                    small => (Pass::Planes, small),
                 };
                 let (members, rest) = alike.split_at(count);
                 alike = rest;
@@ -130,8 +134,7 @@ impl Tables {
                     self.passes.push(pass);
                     self.passes.len() - 1
                 });
-                let width = groups.filter(|_| !walks).unwrap_or(outputs.len());
-                passes.push([number, self.write_trees(members, pass, masks, format), outputs.start, width]);
+                passes.push([number, self.write_trees(members, pass, masks, format), outputs.start, outputs.len()]);
             }
         }
         self.data.push_records(&passes)
@@ -172,7 +175,7 @@ impl Strip<'_> {
         });
     }
 
-    /// `width` is the outputs of a leaf, or for planes the groups of a tree.
+    /// `width` is the outputs of a leaf.
     fn run_pass(&self, [kind, trees, output, width]: [Value; 4], wide: Value) {
         let (e, rows, count) = (self.e, self.format.rows, self.count_records(trees));
         let (exits, walked) = (self.scratch(PLANE_TREES * rows), self.scratch(4 * rows));
@@ -190,7 +193,7 @@ impl Strip<'_> {
         };
         for (number, &pass) in self.tables.passes.iter().enumerate() {
             e.if_then(e.eq(kind, number), || match pass {
-                Pass::Planes => self.add_planes(leaves(0), [count, width], exits, output),
+                Pass::Planes => self.add_planes(leaves(0), count, |number| tree(number)[2], exits, output),
                 Pass::Crowns { trees, is_wide } => add(trees, exits, Scalar::I8, is_wide),
                 Pass::Walk { is_wide } => {
                     let [_, start, _, end, links, nodes_end, sets] = tree(e.index(0));
