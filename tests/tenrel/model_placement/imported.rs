@@ -24,3 +24,13 @@ fn trees_and_networks_are_placed_alike() {
         assert_gains(session, "score_before_join", model, &format!("SELECT id, {of_one} > x {joined}"), 20);
     }
 }
+
+#[test]
+fn a_pipeline_that_encodes_strings_goes_below_a_join() {
+    let session = &session(&format!(
+        "CREATE MODEL m FROM '{FIXTURES}/ml/columns.onnx'; CREATE TABLE d AS SELECT * FROM '{FIXTURES}/ml/rows.jsonl';
+         CREATE TABLE f AS SELECT value % 16 AS id, value / 2e4 AS x FROM range(20000)"
+    ));
+    let sql = "SELECT count(*) FROM f JOIN d USING (id) WHERE m(*).output_probability[1] > x";
+    assert_gains(session, "score_before_join", "m", sql, 16);
+}

@@ -239,3 +239,18 @@ fn a_probability_is_compared_by_its_margin() {
     stays(session, "compare_margin", "SELECT id, late(x, y, z) FROM t WHERE late(x, y, z) > 0.5");
     stays(session, "compare_margin", "SELECT id FROM t WHERE class(x, y, z)[1] > 0.3137");
 }
+
+#[test]
+fn calls_that_a_query_may_compare_round_alike() {
+    let (session, _folder) = &start();
+    let changed = "SELECT count(*) FROM t WHERE z <> 0.1 IS NOT TRUE AND net(d, 0.1, n)[1] <> net(d, z, n)[1]";
+    stays(session, "fold_constants", changed);
+    check(session, changed, &["0"]);
+}
+
+#[test]
+fn an_offset_stays_apart_from_large_weights() {
+    let (session, _folder) = &start();
+    create(session, "centred(v FLOAT[2]) RETURNS FLOAT", "((v - [7.0, 7.0]) @ [[100000.0], [-100000.3]])[0]");
+    assert_unchanged(session, "SELECT centred(7 + z / 1e5, 7 - d / 1e5) FROM t", &[]);
+}

@@ -16,7 +16,9 @@ use std::sync::Arc;
 
 use itertools::Itertools;
 use rayon::prelude::*;
-use tenrel_plan::tensor::{Categories, Element, Function, Graph, Intake, Output, Parameter, TensorId, TensorType};
+use tenrel_plan::tensor::{
+    Categories, Element, Function, Graph, Intake, Output, Parameter, TensorId, TensorType, Unknown,
+};
 use tenrel_plan::{Error, ErrorKind, Result};
 
 use crate::format::{BYTE_ORDER_MARK, unreadable};
@@ -106,4 +108,20 @@ fn function(name: &str, parameter: Parameter, mut graph: Graph, mut value: Tenso
     }
     let outputs = vec![Output { name: "prediction".into(), value, labels: None }];
     Ok(Function { name: name.into(), parameters: vec![parameter], graph, outputs })
+}
+
+/// `integers` are the same categories as `numbers`, if all are whole and fit.
+fn numeric_categories(
+    feature: &str,
+    integers: Option<Vec<i64>>,
+    numbers: Vec<f64>,
+    unknown: Unknown,
+) -> Result<Arc<Categories>> {
+    match (integers, numbers.iter().duplicates_by(|number| number.to_bits()).next().copied()) {
+        (Some(integers), _) => Ok(Categories::of_integers(feature, integers, unknown)),
+        (None, None) => Ok(Categories::of_numbers(feature, numbers, unknown)),
+        (None, Some(number)) => Err(Error::unsupported(format!(
+            "two categories of `{feature:.80}` are both {number:e} as a DOUBLE, and not all of them fit a BIGINT"
+        ))),
+    }
 }

@@ -27,6 +27,7 @@ impl Number for i64 {
         }
         match end - start {
             1..=18 => Some((if start == 1 { -(magnitude as i64) } else { magnitude as i64 }, end)),
+            19 => Some((str::from_utf8(&text[..end]).ok()?.parse().ok()?, end)),
             0 if text.starts_with(b"true") => Some((1, 4)),
             0 if text.starts_with(b"false") => Some((0, 5)),
             _ => None,

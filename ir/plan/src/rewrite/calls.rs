@@ -1,6 +1,6 @@
 //! The calls of models inside expressions, and replacing parts of those expressions.
 
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 use std::sync::Arc;
 
 use cranelift_entity::EntityRef;
@@ -73,6 +73,13 @@ impl Call {
         }
         with_nodes(&mut plan.tensors, &self.values(), inputs)
     }
+}
+
+/// The models that a plan calls with more than one set of arguments. A query may compare those results, so a rewrite
+/// must not change the rounding of only some.
+pub(super) fn called_in_several_ways(plan: &Plan) -> Result<HashSet<Arc<str>>> {
+    let exprs = plan.operators()?.into_iter().flat_map(|rel| plan[rel].exprs());
+    Ok(Call::within(plan, exprs).into_iter().map(|call| call.model).duplicates().collect())
 }
 
 /// A copy of `roots` in which each key of `replaced` has given way to its value.

@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use arrow::array::{ArrayRef, AsArray, Float64Array, StringViewArray};
 use arrow::compute::cast;
-use arrow::datatypes::{DataType, Float64Type};
+use arrow::datatypes::{DataType, Float64Type, Int64Type};
 use itertools::Itertools;
 
 use crate::{Assurance, BatchFunction, Error, ErrorKind, Result};
@@ -19,6 +19,8 @@ pub struct Categories {
     unknown: Unknown,
     /// The string that NULL is read as.
     null: Option<String>,
+    /// For the error of an unknown value.
+    help: Option<&'static str>,
 }
 
 #[derive(Debug)]
@@ -26,6 +28,7 @@ enum Positions {
     Strings(HashMap<String, u32>, Vec<Fragment>),
     /// By their bits.
     Numbers(HashMap<u64, u32>),
+    Integers(HashMap<i64, u32>),
 }
 
 /// A category whose name a file has lost, but for its length and perhaps its first bytes.
@@ -55,19 +58,23 @@ fn bits(number: f64) -> u64 {
 }
 
 impl Categories {
-    /// Of a name that is repeated, the last position counts.
-    pub fn of_strings(feature: &str, names: impl IntoIterator<Item = String>, unknown: Unknown) -> Arc<Self> {
-        Self::of_fragments(feature, names.into_iter().zip(0..).collect(), vec![], unknown)
+    fn new(feature: &str, positions: Positions, unknown: Unknown) -> Self {
+        Self { feature: feature.into(), positions, unknown, null: None, help: None }
     }
 
-    /// A string that is none of the `whole` names is the first of the `fragments` that it matches.
+    /// Of a name that is repeated, the last position counts.
+    pub fn of_strings(feature: &str, names: impl IntoIterator<Item = String>, unknown: Unknown) -> Arc<Self> {
+        Self::of_positions(feature, names.into_iter().zip(0..).collect(), unknown, None)
+    }
+
+    /// A string that is none of the `whole` names is the first of the `fragments` that it matches, or else an error.
     pub fn of_fragments(
         feature: &str,
         whole: HashMap<String, u32>,
         fragments: Vec<Fragment>,
-        unknown: Unknown,
+        help: &'static str,
     ) -> Arc<Self> {
-        Arc::new(Self { feature: feature.into(), positions: Positions::Strings(whole, fragments), unknown, null: None })
+        Arc::new(Self { help: Some(help), ..Self::new(feature, Positions::Strings(whole, fragments), Unknown::Error) })
     }
 
     /// Strings with positions of the caller's choice. NULL is read as the string `null`, if there is one.
@@ -77,12 +84,19 @@ impl Categories {
         unknown: Unknown,
         null: Option<String>,
     ) -> Arc<Self> {
-        Arc::new(Self { feature: feature.into(), positions: Positions::Strings(positions, vec![]), unknown, null })
+        Arc::new(Self { null, ..Self::new(feature, Positions::Strings(positions, vec![]), unknown) })
     }
 
     pub fn of_numbers(feature: &str, numbers: impl IntoIterator<Item = f64>, unknown: Unknown) -> Arc<Self> {
-        let positions = Positions::Numbers(numbers.into_iter().map(bits).zip(0..).collect());
-        Arc::new(Self { feature: feature.into(), positions, unknown, null: None })
+        Arc::new(Self::new(feature, Positions::Numbers(numbers.into_iter().map(bits).zip(0..).collect()), unknown))
+    }
+
+    /// Values are read as `DOUBLE`, unless that could not tell one of these from its neighbours.
+    pub fn of_integers(feature: &str, integers: Vec<i64>, unknown: Unknown) -> Arc<Self> {
+        if integers.iter().all(|integer| integer.unsigned_abs() < 1 << f64::MANTISSA_DIGITS) {
+            return Self::of_numbers(feature, integers.into_iter().map(|integer| integer as f64), unknown);
+        }
+        Arc::new(Self::new(feature, Positions::Integers(integers.into_iter().zip(0..).collect()), unknown))
     }
 
     /// The categories in order, if they are numbers.
@@ -96,6 +110,7 @@ impl Categories {
         match self.positions {
             Positions::Strings(..) => DataType::Utf8View,
             Positions::Numbers(_) => DataType::Float64,
+            Positions::Integers(_) => DataType::Int64,
         }
     }
 
@@ -109,13 +124,17 @@ impl Categories {
         self.unknown
     }
 
+    pub(crate) fn may_give_nan(&self) -> bool {
+        matches!(self.positions, Positions::Numbers(_)) || matches!(self.unknown, Unknown::Position(at) if at.is_nan())
+    }
+
     fn position(&self, known: Option<&u32>, value: impl std::fmt::Display) -> Result<f64> {
         match (known, self.unknown) {
             (Some(&position), _) => Ok(position.into()),
             (None, Unknown::Position(position)) => Ok(position),
             (None, Unknown::Error) => {
                 let message = format!("'{value:.80}' is not a category of `{}` that the model knows", self.feature);
-                Err(Error::new(ErrorKind::Data, message))
+                Err(Error { help: self.help.map(Into::into), ..Error::new(ErrorKind::Data, message) })
             }
         }
     }
@@ -153,6 +172,10 @@ impl BatchFunction for Categories {
                     false => self.position(known.get(&bits(number)), format_args!("{number}")),
                 };
                 values.as_primitive::<Float64Type>().iter().map(|number| number.map(position).transpose()).collect()
+            }
+            Positions::Integers(known) => {
+                let position = |integer: i64| self.position(known.get(&integer), integer);
+                values.as_primitive::<Int64Type>().iter().map(|integer| integer.map(position).transpose()).collect()
             }
         };
         Ok(Arc::new(positions?))

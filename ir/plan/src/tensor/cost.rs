@@ -38,3 +38,16 @@ pub fn work(graph: &Graph, roots: &[TensorId]) -> usize {
     };
     graph.reachable(roots).into_iter().map(cost).fold(0, usize::saturating_add)
 }
+
+/// About the most elements that one row or item needs at a time, if `roots` are computed in order.
+pub fn most_live(graph: &Graph, roots: &[TensorId]) -> usize {
+    let size = |node| if graph.level(node) == Level::Shared { 0 } else { graph.ty(node).size() };
+    let mut live: std::collections::HashSet<_> = roots.iter().copied().collect();
+    let (mut now, mut most) = (live.iter().copied().map(size).sum::<usize>(), 0);
+    for node in graph.reachable(roots).into_iter().rev() {
+        now += graph[node].operands().into_iter().filter(|&operand| live.insert(operand)).map(size).sum::<usize>();
+        most = most.max(now);
+        now -= size(node);
+    }
+    most
+}

@@ -22,7 +22,7 @@ mod types;
 
 pub use categories::{Categories, Fragment, Unknown};
 pub use constant::{Constant, Data};
-pub use cost::{can_fail, work};
+pub use cost::{can_fail, most_live, work};
 pub use demands::Demands;
 pub use function::{Evaluator, Function, Intake, Output, Parameter};
 pub use graph::{Graph, MAX_CONSTANT_ELEMENTS, MAX_NODES, MAX_RANK, MAX_ROW_ELEMENTS};

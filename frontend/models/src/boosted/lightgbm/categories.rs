@@ -12,7 +12,7 @@ use tenrel_plan::tensor::{Categories, Unknown};
 use tenrel_plan::{Error, Result};
 
 use super::text::Text;
-use crate::boosted::{at_most, numbers};
+use crate::boosted::{at_most, numbers, numeric_categories};
 use crate::damaged;
 
 /// Of lists with features that are weighed.
@@ -71,9 +71,16 @@ pub fn read(text: &Text, names: &[String]) -> Result<Vec<Option<Arc<Categories>>
     let seen = infos.map(|(info, is_categorical)| Seen::new(info, is_categorical)).collect::<Option<Vec<_>>>();
     let seen = seen.ok_or_else(|| damaged("`feature_infos` is damaged"))?;
 
+    let places = place(&lists.iter().map(Vec::len).collect_vec(), &seen, names)?;
     let mut categories = vec![None; names.len()];
-    for (feature, list) in place(&lists.iter().map(Vec::len).collect_vec(), &seen, names)?.into_iter().zip(&lists) {
-        categories[feature] = Some(of_list(&names[feature], list));
+    for (number, (&feature, list)) in places.iter().zip(&lists).enumerate() {
+        // Strings in the wrong place would fail the query's types, but numbers would be scored as other categories.
+        let is_recoded =
+            as_numbers(list).is_some_and(|numbers| numbers.into_iter().zip(0..).any(|(n, at)| n != f64::from(at)));
+        if let Some(other) = rival(number, list.len(), &places, &seen).filter(|_| is_recoded) {
+            return Err(ambiguous(number, &names[feature.min(other)], &names[feature.max(other)]));
+        }
+        categories[feature] = Some(of_list(&names[feature], list)?);
     }
     Ok(categories)
 }
@@ -88,14 +95,28 @@ fn place(counts: &[usize], seen: &[Seen], names: &[String]) -> Result<Vec<usize>
     let is_used = |feature: usize| !matches!(seen[feature], Seen::Nothing { .. });
     match earliest.iter().zip(latest).enumerate().find(|&(_, (&a, b))| a != b && (is_used(a) || is_used(b))) {
         None => Ok(earliest),
-        Some((list, (&a, b))) => {
-            let (a, b) = (&names[a], &names[b]);
-            let message = format!("list {list} of `pandas_categorical` could be the categories of `{a}` or of `{b}`");
-            Err(Error::unsupported(message).with_help(
-                "train with unordered categories, or delete that line of the file and pass the codes of all categories",
-            ))
-        }
+        Some((list, (&a, b))) => Err(ambiguous(list, &names[a], &names[b])),
     }
+}
+
+/// A feature that a list of `count` categories fits less well than its place, but that may really be its column.
+fn rival(list: usize, count: usize, places: &[usize], seen: &[Seen]) -> Option<usize> {
+    let (own, last) = (places[list], count as f64 - 1.0);
+    let is_rival = |&other: &usize| match (seen[own], seen[other]) {
+        // Rare categories have no code, so only a perfect fit casts doubt.
+        (Seen::Codes(largest), Seen::Range(low, high)) => largest < last && (low, high) == (0.0, last),
+        (Seen::Range(..), range @ Seen::Range(low, high)) => range.fit(count).is_some() && 2.0 * (high - low) >= last,
+        _ => false,
+    };
+    let start = list.checked_sub(1).map_or(0, |before| places[before] + 1);
+    (start..places.get(list + 1).copied().unwrap_or(seen.len())).filter(|&other| other != own).find(is_rival)
+}
+
+fn ambiguous(list: usize, a: &str, b: &str) -> Error {
+    let message = format!("list {list} of `pandas_categorical` could be the categories of `{a}` or of `{b}`");
+    Error::unsupported(message).with_help(
+        "train with unordered categories, or delete that line of the file and pass the codes of all categories",
+    )
 }
 
 /// The ascending features that fit best in total. Of equally good ones, the earliest.
@@ -120,17 +141,22 @@ fn best_places(counts: &[usize], seen: &[Seen]) -> Option<Vec<usize>> {
     Some(places)
 }
 
-/// A value that training did not see is a missing one.
-fn of_list(feature: &str, list: &[&RawValue]) -> Arc<Categories> {
-    let unknown = Unknown::Position(f64::NAN);
+fn as_numbers(list: &[&RawValue]) -> Option<Vec<f64>> {
     let number = |value: &&RawValue| match value.get() {
         "false" => Some(0.0),
         "true" => Some(1.0),
         other => other.parse().ok(),
     };
+    list.iter().map(number).collect::<Option<Vec<_>>>().filter(|numbers| !numbers.is_empty())
+}
+
+/// A value that training did not see is a missing one.
+fn of_list(feature: &str, list: &[&RawValue]) -> Result<Arc<Categories>> {
+    let unknown = Unknown::Position(f64::NAN);
     let name = |value: &&RawValue| serde_json::from_str(value.get()).unwrap_or_else(|_| value.get().to_owned());
-    match list.iter().map(number).collect::<Option<Vec<_>>>() {
-        Some(numbers) if !numbers.is_empty() => Categories::of_numbers(feature, numbers, unknown),
-        _ => Categories::of_strings(feature, list.iter().map(name), unknown),
+    let integers = || list.iter().map(|value| value.get().parse().ok()).collect();
+    match as_numbers(list) {
+        Some(numbers) => numeric_categories(feature, integers(), numbers, unknown),
+        None => Ok(Categories::of_strings(feature, list.iter().map(name), unknown)),
     }
 }

@@ -9,8 +9,8 @@ use tenrel_plan::Result;
 use tenrel_plan::tensor::{Categories, Fragment, Unknown};
 
 use super::Version;
-use crate::boosted::of_length;
 use crate::boosted::outline::Value;
+use crate::boosted::{numeric_categories, of_length};
 use crate::{damaged, within};
 
 /// An entry for each feature, or none at all.
@@ -34,8 +34,8 @@ pub fn read(
 
 fn of_column(name: &str, column: &Value, version: Version) -> Result<Option<Arc<Categories>>> {
     if !column.has("offsets") {
-        let numbers = column.numbers::<f64>("values")?;
-        return Ok((!numbers.is_empty()).then(|| Categories::of_numbers(name, numbers, Unknown::Error)));
+        let (integers, numbers) = (column.numbers("values").ok(), column.numbers("values")?);
+        return (!numbers.is_empty()).then(|| numeric_categories(name, integers, numbers, Unknown::Error)).transpose();
     }
     let bytes = column.numbers::<i64>("values")?.into_iter().map(|byte| byte as u8).collect_vec();
     let offsets = column.numbers::<i64>("offsets")?;
@@ -81,5 +81,7 @@ fn miscounted(feature: &str, bytes: &[u8], spans: &[Range<usize>], in_bytes: Vec
         }
     }
     fragments.retain(|fragment| !doubtful.contains(&fragment.characters));
-    Categories::of_fragments(feature, whole, fragments, Unknown::Error)
+    let help =
+        "XGBoost before 3.4 loses some categories if any name is not ASCII: train with 3.4, or from Polars or Arrow";
+    Categories::of_fragments(feature, whole, fragments, help)
 }

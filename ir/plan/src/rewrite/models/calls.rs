@@ -11,6 +11,7 @@ use crate::tensor::TensorId;
 use crate::*;
 
 pub(super) struct Call {
+    pub model: Arc<str>,
     pub feeds: Vec<FeedId>,
     pub values: Vec<TensorId>,
     /// What holds for each scalar of the feeds, wherever the call stands.
@@ -32,7 +33,7 @@ fn rewrite_each(plan: &mut Plan, rewrite: impl Fn(&mut Plan, &mut Call) -> Resul
     let mut replacements = BTreeMap::new();
     for ((model, feeds), Uses { outputs, features }) in collect(plan)? {
         let values: Vec<_> = outputs.values().copied().collect();
-        let mut call = Call { feeds: feeds.clone(), values: values.clone(), features };
+        let mut call = Call { model: model.clone(), feeds: feeds.clone(), values: values.clone(), features };
         rewrite(plan, &mut call)?;
         if call.feeds == feeds && call.values == values {
             continue;

@@ -5,10 +5,15 @@ use super::domain::EXACT;
 use super::layer::fold_layers;
 use super::replace::refeed;
 use super::values::Values;
+use crate::rewrite::calls::called_in_several_ways;
 use crate::*;
 
 pub(in crate::rewrite) fn fold_constants(plan: &mut Plan) -> Result<bool> {
+    let compared = called_in_several_ways(plan)?;
     rewrite_calls(plan, |plan, call| {
+        if compared.contains(&call.model) {
+            return Ok(());
+        }
         let mut values = Values::new(plan, call);
         let folded = fold_layers(&mut plan.tensors, &call.values, |graph, layer| {
             let (mut terms, mut constants) = (layer.terms(graph), vec![]);

@@ -14,6 +14,8 @@ use crate::{Plan, Result};
 
 /// A scaled feature is of size 1, so moving an offset of this size into a bias costs three bits to cancellation.
 const LARGEST_OFFSET: f64 = 8.0;
+/// A feature that is only centred may be far smaller, and its weights are then large. This bounds what each adds.
+const LARGEST_SHARE: f64 = 32.0;
 const MOST_STEPS: usize = 8;
 
 pub(in crate::rewrite) fn fold_scalers(plan: &mut Plan) -> Result<bool> {
@@ -57,7 +59,9 @@ fn into_weights(graph: &mut Graph, layer: &Layer) -> Result<Option<Folded>> {
         let mut line = (1.0, 0.0);
         peel(graph, cell, |step, node| {
             line = then(line, step);
-            let survives = |weight: f64| weight == 0.0 || is_normal(layer, weight * line.0);
+            let survives = |weight: f64| {
+                weight == 0.0 || is_normal(layer, weight * line.0) && (weight * line.1).abs() <= LARGEST_SHARE
+            };
             let is_rounded = step.action == Action::Convert && step.element != layer.element;
             let folds = line.1.abs() <= LARGEST_OFFSET && !is_rounded && layer.row(cell.index).all(survives);
             kept.extend((!folds).then_some(node));

@@ -15,7 +15,7 @@ use itertools::Itertools;
 use super::CARRY_WORK;
 use super::before_join::{Destination, MOST_CARRIED, Site};
 use super::layer::{Layer, Origin, pick_elements};
-use crate::rewrite::calls::{output, with_nodes};
+use crate::rewrite::calls::{called_in_several_ways, output, with_nodes};
 use crate::tensor::{Binary, Op, TensorId, TensorType};
 use crate::*;
 
@@ -61,7 +61,7 @@ pub(super) fn split(mut site: Site) -> Result<Option<Vec<ExprId>>> {
         }
     }
     let Some((rel, moved, origins)) = best.1 else { return Ok(None) };
-    if reads_elsewhere(&site, &layer, moved) {
+    if reads_elsewhere(&site, &layer, moved) || called_in_several_ways(site.plan)?.contains(&site.call.model) {
         return Ok(None);
     }
 

@@ -21,7 +21,7 @@ const OPERATION_WORK: f64 = 2.0;
 const TEXT_WORK: f64 = 100.0;
 const LIBRARY_WORK: f64 = 400.0;
 /// A model must take this much for a test to be made twice, so as to spare it rows.
-const SCREENED_WORK: f64 = 20.0 * LIBRARY_WORK;
+const SCREENED_WORK: f64 = 4.0 * LIBRARY_WORK;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum Goal {

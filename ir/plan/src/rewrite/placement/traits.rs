@@ -99,6 +99,7 @@ impl Judge {
             Expr::Column(column) => Some(self.ranges.get(&column).map_or(bounds, |range| range.clamp(bounds))),
             Expr::Literal(Literal::Int(value)) => Some(Range::point(value)),
             Expr::Cast(from) if plan.repr_of(from) == Repr::Bool => Some(Range::unsigned(1)),
+            Expr::Cast(from) if is_position(plan, from) => Some(up_to(u32::MAX.into())),
             Expr::Cast(from) => rescaled(from),
             Expr::Arithmetic(Arithmetic::Add, a, b) => rescaled(a)?.combine(rescaled(b)?, i128::checked_add),
             Expr::Arithmetic(Arithmetic::Subtract, a, b) => rescaled(a)?.combine(rescaled(b)?, i128::checked_sub),
@@ -112,6 +113,12 @@ impl Judge {
             _ => Some(bounds),
         }
     }
+}
+
+/// Whether a float is the position of a category, and never NaN.
+fn is_position(plan: &Plan, expr: ExprId) -> bool {
+    let Expr::Library(function, _) = plan[expr] else { return false };
+    plan[function].as_categories().is_some_and(|categories| !categories.may_give_nan())
 }
 
 /// Whether the only input of a model comes from a tokenizer that vouches for it.
