@@ -8,7 +8,7 @@ use datafusion::logical_expr::{Expr, LogicalPlan};
 use tenrel_datafusion::{Region, StoredTable};
 use tenrel_llvm::Options;
 use tenrel_plan::{Error, ErrorKind, Result, SourceColumn, SourceInfo};
-use tenrel_sql::{FileTable, Scanned, estimated_rows, estimated_work, lower, translate, work_per_row};
+use tenrel_sql::{FileTable, Scanned, cautious_rows, estimated_rows, estimated_work, lower, translate, work_per_row};
 
 use crate::settings::Engine;
 
@@ -156,6 +156,7 @@ fn work(plan: &LogicalPlan) -> usize {
         [LogicalPlan::TableScan(scan)] if scan.fetch.is_some() && scan.filters.is_empty() => {
             return work_of(plan, estimated_rows(inputs[0]).map_or(scan.fetch, |rows| scan.fetch.min(Some(rows))));
         }
+        [input] if work_per_row(plan) > 0 => cautious_rows(input),
         _ => estimated_work(plan),
     };
     inputs.into_iter().map(work).fold(work_of(plan, rows), usize::max)

@@ -181,3 +181,13 @@ fn a_large_unsigned_number_divides() {
     let session = &session("CREATE TABLE t (u BIGINT UNSIGNED); INSERT INTO t VALUES (18446744073709551615)");
     check(session, "SELECT u % 10, u / 2, u / 10 % 10, u % 10 - 7 FROM t", &["5 9223372036854775807 1 -2"]);
 }
+
+#[test]
+fn a_function_guards_arithmetic_on_dates() {
+    let session = &session(
+        "CREATE TABLE t AS SELECT k, arrow_cast(day::INTEGER, 'Date32') AS d FROM (VALUES (1, 5), (0, 2147483647)) v(k, day)",
+    );
+    let later = "abs(k) > 0 AND d + INTERVAL 1 DAY > DATE '1970-01-01'";
+    check(session, &format!("SELECT k FROM t WHERE {later}"), &["1"]);
+    check(session, &format!("SELECT k FROM t JOIN (SELECT k FROM t) u USING (k) WHERE {later}"), &["1"]);
+}

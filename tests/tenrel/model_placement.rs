@@ -5,6 +5,7 @@ mod joins;
 mod properties;
 mod repeats;
 mod text;
+mod uncompiled;
 
 use tenrel::ErrorKind::{Data, DivisionByZero};
 use tenrel::Session;

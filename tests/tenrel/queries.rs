@@ -2,7 +2,7 @@
 
 use tenrel::Session;
 
-use crate::support::{check, check_interpreted, rows, session};
+use crate::support::{check, check_interpreted, check_rows_interpreted, rows, session};
 
 const PETS: &str = "CREATE TABLE Pets (Id INT, Name VARCHAR, \"Birth Day\" DATE, Kilos DOUBLE, tame BOOLEAN);
     INSERT INTO pets VALUES (1, 'Rex', '2019-03-09', 30, true), (2, 'Émile', '2021-11-30', 4.5, false),
@@ -229,4 +229,26 @@ fn explain_shows_each_level() {
     session.set("engine", "compiled").unwrap();
     assert!(text("").starts_with("compiled region") && !text("").contains("interpreted"));
     assert!(text("ANALYZE").contains("1 row in "));
+}
+
+#[test]
+fn grouping_sets_take_expressions() {
+    let session = &session("CREATE TABLE t AS SELECT * FROM (VALUES ('a', 1e0), ('a', -2e0), ('b', 3e0)) v(s, x)");
+    for (sql, expected) in [
+        (
+            "SELECT s, x > 0, count(*) FROM t GROUP BY ROLLUP (s, x > 0)",
+            "NULL NULL 3 | a NULL 2 | a false 1 | a true 1 | b NULL 1 | b true 1",
+        ),
+        (
+            "SELECT x::INT % 2, grouping(x::INT % 2), sum(x) FROM t GROUP BY CUBE (x::INT % 2)",
+            "0 0 -2.0 | 1 0 4.0 | NULL 1 2.0",
+        ),
+        ("SELECT x::INT, count(*) FROM t WHERE s = 'b' GROUP BY ROLLUP (x::INT)", "3 1 | NULL 1"),
+        (
+            "SELECT s || 'z', count(*) FROM t GROUP BY GROUPING SETS ((s || 'z'), (s || 'z', 1 < x)) HAVING count(*) > 1",
+            "az 2 | az 2",
+        ),
+    ] {
+        check_rows_interpreted(session, sql, expected);
+    }
 }

@@ -8,7 +8,16 @@ use crate::plans::{conditions_of, key_of, leftward};
 
 /// The rows that `plan` returns, if the sizes of its sources are known.
 pub fn estimated_rows(plan: &LogicalPlan) -> Option<usize> {
-    let mut inputs = plan.inputs().into_iter().map(estimated_rows);
+    rows(plan, usize::max)
+}
+
+/// Likewise, if the keys of joins repeat on both sides. This is for choices in which too few would cost dearly.
+pub fn cautious_rows(plan: &LogicalPlan) -> Option<usize> {
+    rows(plan, |a, b| a.max(b).saturating_mul(a.min(b).isqrt().max(1)))
+}
+
+fn rows(plan: &LogicalPlan, joined: fn(usize, usize) -> usize) -> Option<usize> {
+    let mut inputs = plan.inputs().into_iter().map(|input| rows(input, joined));
     Some(match plan {
         LogicalPlan::TableScan(scan) => match source_as_provider(&scan.source).ok()? {
             table if table.is::<CteWorkTable>() => 1,
@@ -20,8 +29,8 @@ pub fn estimated_rows(plan: &LogicalPlan) -> Option<usize> {
         LogicalPlan::Aggregate(aggregate) if aggregate.group_expr.is_empty() => 1,
         LogicalPlan::Aggregate(_) => inputs.next()??.div_ceil(10),
         LogicalPlan::Join(join) => match leftward(join) {
-            (JoinType::LeftSemi | JoinType::LeftAnti | JoinType::LeftMark, left, _) => estimated_rows(left)?,
-            _ if has_keys(join) => inputs.next()??.max(inputs.next()??),
+            (JoinType::LeftSemi | JoinType::LeftAnti | JoinType::LeftMark, left, _) => rows(left, joined)?,
+            _ if has_keys(join) => joined(inputs.next()??, inputs.next()??),
             _ => inputs.next()??.saturating_mul(inputs.next()??),
         },
         LogicalPlan::Union(_) => inputs.try_fold(0, |total: usize, rows| Some(total.saturating_add(rows?)))?,

@@ -27,7 +27,7 @@ mod unnest;
 
 pub use command::{Catalog, Change, Command, Existing, Layout, Name, Object, Query, Relation};
 pub use errors::translate;
-pub use estimate::{estimated_rows, estimated_work};
+pub use estimate::{cautious_rows, estimated_rows, estimated_work};
 pub use files::{Destination, FileTable};
 pub use frontend::Frontend;
 pub use lower::{Lowered, Scanned, lower};

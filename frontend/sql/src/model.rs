@@ -250,6 +250,10 @@ impl ScalarUDFImpl for Model {
     }
 }
 
+pub(crate) fn calls_model(expr: &Expr) -> bool {
+    expr.exists(|node| Ok(as_call::<Model>(node).is_some())).unwrap_or(true)
+}
+
 /// Roughly the arithmetic that the models in one operator do for a row: the elements of all their tensors, and
 /// the steps through their trees.
 pub fn work_per_row(operator: &LogicalPlan) -> usize {

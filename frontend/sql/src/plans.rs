@@ -70,6 +70,29 @@ pub(crate) fn aggregate(input: LogicalPlan, keys: Vec<Expr>, calls: Vec<Expr>) -
     Aggregate::try_new(Arc::new(input), keys, calls).map(LogicalPlan::Aggregate)
 }
 
+/// Computes the `chosen` keys below an aggregate, as columns with the names that the keys had.
+pub(crate) fn with_keys_below(mut operator: Aggregate, chosen: impl Fn(&Expr) -> bool) -> Result<Aggregate> {
+    let mut defined = vec![];
+    let mut lower = |key: Expr| {
+        if matches!(key, Expr::Column(_)) || !chosen(&key) {
+            return Ok(Transformed::no(key));
+        }
+        let (relation, name) = key.qualified_name();
+        let (column, key) = (Column::new(relation, name), key.unalias());
+        let definition = named_as(key, &column);
+        defined.extend((!defined.contains(&definition)).then_some(definition));
+        Ok(Transformed::yes(Expr::Column(column)))
+    };
+    for key in &mut operator.group_expr {
+        *key = match std::mem::take(key) {
+            sets @ Expr::GroupingSet(_) => sets.map_children(&mut lower)?.data,
+            other => lower(other)?.data,
+        };
+    }
+    operator.input = extend(Arc::unwrap_or_clone(operator.input), defined)?.into();
+    Ok(operator)
+}
+
 pub(crate) fn join(
     kind: JoinType,
     left: LogicalPlan,

@@ -5,6 +5,7 @@ use datafusion::sql::sqlparser::tokenizer::Span;
 use tenrel_plan::tensor::Function;
 use tenrel_plan::{Error, Result};
 
+use super::names::is_exported_as;
 use super::prepare::decimals_to_doubles;
 use super::{Binder, exact};
 
@@ -105,9 +106,10 @@ impl Binder<'_> {
                     .place(Error::invalid("an argument after a named one needs a name too"), arg.span()));
             };
             let name = self.statement.name(ident);
-            let find = |text: &str| slots.iter().position(|slot| slot.eq_ignore_ascii_case(text));
+            let folded = || slots.iter().position(|slot| slot.eq_ignore_ascii_case(&name.text));
             let spelled = slots.iter().position(|slot| *slot == name.text);
-            let Some(slot) = spelled.or_else(|| find(&name.text)).or_else(|| find(&name.text.replace(' ', "_"))) else {
+            let exported = || slots.iter().position(|slot| is_exported_as(&name.text, slot));
+            let Some(slot) = spelled.or_else(folded).or_else(exported) else {
                 let error = Error::invalid(format!("`{callee}` has no argument named `{}`", name.text));
                 return Err(error.suggesting(&name.text, slots).at(name.span));
             };

@@ -116,13 +116,13 @@ impl Spellings {
         self.any_table.contains_key(&name) || self.aliases.contains_key(&name)
     }
 
-    /// The column for a feature of a model. LightGBM writes the spaces of a name as underscores.
+    /// The column for a feature of a model.
     pub(super) fn column_for<'n>(&'n self, feature: &'n str) -> &'n str {
         if self.has_column(feature) {
             return feature;
         }
         let columns = self.any_table.values().chain(self.aliases.values());
-        columns.filter(|column| column.replace(' ', "_").eq_ignore_ascii_case(feature)).min().map_or(feature, |c| c)
+        columns.filter(|column| is_exported_as(column, feature)).min().map_or(feature, |c| c)
     }
 
     /// What `name` is called inside plans.
@@ -176,4 +176,11 @@ impl Spellings {
         };
         schema.iter().map(|(table, field)| spell(table.map(|table| table.table()), field.name())).collect()
     }
+}
+
+/// LightGBM writes the spaces of a name as underscores. skl2onnx does so with most marks, and puts one before a digit.
+pub(super) fn is_exported_as(column: &str, feature: &str) -> bool {
+    let plain = column.replace(|c: char| !c.is_alphanumeric() && c != '+', "_");
+    let start = if column.starts_with(|c: char| c.is_ascii_digit()) { "_" } else { "" };
+    [column.replace(' ', "_"), format!("{start}{plain}")].iter().any(|name| name.eq_ignore_ascii_case(feature))
 }

@@ -256,6 +256,30 @@ impl<'a> Lowering<'a, '_> {
     }
 }
 
+fn aggregate_function(name: &str, arguments: usize) -> Result<AggregateFunction> {
+    Ok(match (name, arguments) {
+        ("count", 0 | 1) => AggregateFunction::Count,
+        ("sum", 1) => AggregateFunction::Sum,
+        ("avg", 1) => AggregateFunction::Average,
+        ("min" | "bool_and", 1) => AggregateFunction::Min,
+        ("max" | "bool_or", 1) => AggregateFunction::Max,
+        ("var", 1) => AggregateFunction::Variance(Population::Sample),
+        ("var_pop", 1) => AggregateFunction::Variance(Population::Whole),
+        ("stddev", 1) => AggregateFunction::StandardDeviation(Population::Sample),
+        ("stddev_pop", 1) => AggregateFunction::StandardDeviation(Population::Whole),
+        (name, _) => return Err(Error::unsupported(format!("the aggregate function `{name}`"))),
+    })
+}
+
+/// Whether generated code has the kind of grouping and all the functions.
+pub(crate) fn is_compiled(aggregate: &sql::Aggregate) -> bool {
+    let has_code = |call: &sql::Expr| match call.clone().unalias_nested().data {
+        sql::Expr::AggregateFunction(call) => aggregate_function(call.func.name(), call.params.args.len()).is_ok(),
+        _ => false,
+    };
+    !matches!(aggregate.group_expr[..], [sql::Expr::GroupingSet(_)]) && aggregate.aggr_expr.iter().all(has_code)
+}
+
 impl Scope<'_> {
     /// A column that holds `value`: a new one, unless it only reads one.
     fn column(&mut self, name: &str, value: ExprId) -> ColumnId {
@@ -273,18 +297,7 @@ impl Scope<'_> {
     }
 
     fn aggregate(&mut self, SqlAggregate { func, params }: &SqlAggregate) -> Result<Aggregate> {
-        let function = match (func.name(), params.args.len()) {
-            ("count", 0 | 1) => AggregateFunction::Count,
-            ("sum", 1) => AggregateFunction::Sum,
-            ("avg", 1) => AggregateFunction::Average,
-            ("min" | "bool_and", 1) => AggregateFunction::Min,
-            ("max" | "bool_or", 1) => AggregateFunction::Max,
-            ("var", 1) => AggregateFunction::Variance(Population::Sample),
-            ("var_pop", 1) => AggregateFunction::Variance(Population::Whole),
-            ("stddev", 1) => AggregateFunction::StandardDeviation(Population::Sample),
-            ("stddev_pop", 1) => AggregateFunction::StandardDeviation(Population::Whole),
-            (name, _) => return Err(Error::unsupported(format!("the aggregate function `{name}`"))),
-        };
+        let function = aggregate_function(func.name(), params.args.len())?;
         let distinct = params.distinct && !matches!(function, AggregateFunction::Min | AggregateFunction::Max);
         let mut argument = match params.args.first() {
             Some(argument) => self.scalar(argument)?,

@@ -4,13 +4,12 @@ use std::sync::Arc;
 
 use arrow::array::{ArrayRef, BooleanArray};
 use arrow::datatypes::DataType;
-use datafusion::common::tree_node::TreeNode;
 use datafusion::logical_expr::Expr as Sql;
 use tenrel_plan::{Assurance, BatchFunction, Expr, ExprId, Result};
 
 use super::Scope;
-use crate::model::Model;
-use crate::semantics::{Closure, as_call};
+use crate::model::calls_model;
+use crate::semantics::Closure;
 
 /// A condition, or true for all the rows of a batch on which it fails.
 #[derive(Debug)]
@@ -39,8 +38,7 @@ impl BatchFunction for Screen {
 impl Scope<'_> {
     /// `conjunct` is what `term` was lowered to.
     pub(super) fn offer_screen(&mut self, term: &Sql, conjunct: ExprId) -> Result<()> {
-        let calls_model = || term.exists(|part| Ok(as_call::<Model>(part).is_some())).unwrap_or(true);
-        if !self.plan.has_models() || term.is_volatile() || calls_model() {
+        if !self.plan.has_models() || term.is_volatile() || calls_model(term) {
             return Ok(());
         }
         if let Ok((closure, operands)) = self.close_over_columns(term) {

@@ -1,5 +1,6 @@
 //! The rules that both engines' plans go through: those of DataFusion that are sound, and ours in place of the rest.
 
+mod hoist;
 mod joins;
 mod pushdown;
 
@@ -51,6 +52,6 @@ impl Rules {
     /// `plan` has no subqueries.
     pub(crate) fn apply(&self, plan: LogicalPlan, config: &dyn OptimizerConfig) -> Result<LogicalPlan> {
         let plan = self.rows.optimize(plan, config, |_, _| {})?;
-        self.columns.optimize(joins::order(plan)?, config, |_, _| {})
+        self.columns.optimize(hoist::hoist_models(joins::order(plan)?)?, config, |_, _| {})
     }
 }

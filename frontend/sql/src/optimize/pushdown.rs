@@ -11,9 +11,9 @@ use datafusion::optimizer::push_down_filter::PushDownFilter;
 use datafusion::optimizer::{ApplyOrder, OptimizerConfig, OptimizerRule};
 
 use super::joins::inner_join;
-use crate::model::Model;
+use crate::model::calls_model;
 use crate::plans::{columns, conjuncts, equated, filter, named_as, project, reads_only, replace_columns};
-use crate::semantics::{as_call, can_fail};
+use crate::semantics::{Label, as_call, can_fail};
 
 #[derive(Debug)]
 pub(super) struct PushDown;
@@ -51,7 +51,7 @@ impl OptimizerRule for PushDown {
             stays
         });
         let unchanged = held.is_empty() && free.is_empty();
-        let mut pushed = PushDownFilter::new().rewrite(filter(input, free)?, config)?;
+        let mut pushed = push_in_order(input, free, config)?;
         pushed.transformed |= !unchanged;
         pushed.map_data(|plan| match plan {
             LogicalPlan::Projection(projection) if !held.is_empty() => filter_between(projection, held),
@@ -63,6 +63,33 @@ impl OptimizerRule for PushDown {
             other => filter(other, held),
         })
     }
+}
+
+/// DataFusion puts the conditions without a function first, though one on dates may fail. So while it works, each
+/// such condition that may have a guard is inside a function.
+fn push_in_order(
+    input: LogicalPlan,
+    mut conditions: Vec<Expr>,
+    config: &dyn OptimizerConfig,
+) -> Result<Transformed<LogicalPlan>> {
+    let has_function = |condition: &Expr| condition.exists(|node| Ok(matches!(node, Expr::ScalarFunction(_))));
+    let mut is_labelled = false;
+    for condition in conditions.iter_mut().filter(|condition| can_fail(condition)).skip(1) {
+        if !has_function(condition)? {
+            (*condition, is_labelled) = (Label::call("guarded", std::mem::take(condition)), true);
+        }
+    }
+    let pushed = PushDownFilter::new().rewrite(filter(input, conditions)?, config)?;
+    if !is_labelled {
+        return Ok(pushed);
+    }
+    let unlabel = |expr: Expr| match as_call::<Label>(&expr) {
+        Some((_, inner)) => Ok(Transformed::yes(inner[0].clone())),
+        None => Ok(Transformed::no(expr)),
+    };
+    pushed.map_data(|plan| {
+        Ok(plan.transform_down(|operator| operator.map_expressions(|e| e.transform_up(unlabel)))?.data)
+    })
 }
 
 /// DataFusion takes `x = 1 AND 1 = x` for a contradiction.
@@ -80,7 +107,7 @@ fn literal_last(condition: Expr) -> Expr {
 
 /// Whether a value must not be computed twice.
 fn is_precious(expr: &Expr) -> bool {
-    expr.is_volatile() || expr.exists(|node| Ok(as_call::<Model>(node).is_some())).unwrap_or(true)
+    expr.is_volatile() || calls_model(expr)
 }
 
 fn must_stay(condition: &Expr, input: &LogicalPlan) -> bool {

@@ -24,6 +24,7 @@ use super::{Chain, Label, Step, as_call, can_fail, convert};
 use crate::errors::raise;
 use crate::limits::past_limit;
 use crate::model::Model;
+use crate::plans::with_keys_below;
 use crate::shared::Ctes;
 use crate::types::unwrap_lists;
 use crate::unnest::{expose_to_sort, is_lateral, retype};
@@ -50,7 +51,13 @@ impl Analysis {
             Some((_, Some(analyzed))) => return Ok(analyzed),
             first_use => first_use.map(|(cte, _)| cte),
         };
-        let plan = expose_to_sort(plan)?;
+        let plan = match expose_to_sort(plan)? {
+            // An alias cannot keep the names of the keys in a set, which analysis and the optimizer would change.
+            LogicalPlan::Aggregate(aggregate) if matches!(aggregate.group_expr[..], [Expr::GroupingSet(_)]) => {
+                LogicalPlan::Aggregate(with_keys_below(aggregate, |_| true)?)
+            }
+            other => other,
+        };
         let (is_lateral, mut left) = (matches!(&plan, LogicalPlan::Join(join) if is_lateral(&join.right)), None);
         let plan = plan.map_children(|input| {
             let input = match left.take().filter(|_| is_lateral) {

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use arrow::datatypes::{DataType, FieldRef};
 use datafusion::common::Result;
 use datafusion::logical_expr::{
-    ColumnarValue, ReturnFieldArgs, ScalarFunctionArgs, ScalarUDF, ScalarUDFImpl, Signature, Volatility,
+    ColumnarValue, Expr, ReturnFieldArgs, ScalarFunctionArgs, ScalarUDF, ScalarUDFImpl, Signature, Volatility,
 };
 
 const PREFIX: &str = "as ";
@@ -24,8 +24,15 @@ impl Label {
     }
 
     pub(crate) fn function(name: &str) -> Option<Arc<ScalarUDF>> {
-        let label = || Self { name: name.into(), signature: Signature::any(1, Volatility::Immutable) };
-        name.starts_with(PREFIX).then(|| Arc::new(label().into()))
+        name.starts_with(PREFIX).then(|| Arc::new(Self::new(name.into()).into()))
+    }
+
+    pub(crate) fn call(text: &str, expr: Expr) -> Expr {
+        super::call(Self::new(Self::function_name(text)), vec![expr])
+    }
+
+    fn new(name: String) -> Self {
+        Self { name, signature: Signature::any(1, Volatility::Immutable) }
     }
 }
 
