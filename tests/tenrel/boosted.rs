@@ -63,6 +63,7 @@ fn features_are_found_by_name() {
     for call in ["m(t.*)", "m(dep_delay => \"dep delay\", B => b, a => a)", "m(a, b, \"dep delay\" => \"dep delay\")"] {
         check(session, &format!("SELECT bool_and({call} = m([a, b, \"dep delay\"])) FROM t"), &["true"]);
     }
+    check(session, "SELECT bool_and(m(*) = m(a, b, 8)) FROM (VALUES (1, 2, 8)) v(a, b, \"dep-delay\")", &["true"]);
     // A column with the feature's own name comes first.
     check(session, "SELECT bool_and(m(*) = m(a, b, 8)) FROM (SELECT *, 8 AS dep_delay FROM t)", &["true"]);
 
@@ -78,4 +79,41 @@ fn categories_are_checked_only_for_rows_that_are_scored() {
     check(session, "SELECT count(m(*)) FROM t WHERE id >= 0", &["40"]);
     check(session, "SELECT count(CASE WHEN id >= 0 THEN m(*) END) FROM t", &["40"]);
     fails(session, "SELECT m(1, a, gate) FROM t", Invalid, "must be text");
+}
+
+#[test]
+fn neighbouring_large_integers_are_different_categories() {
+    let (folder, first) = (tempfile::tempdir().unwrap(), (1i64 << 60) + 1);
+    let model = |file: &str, categories: String| {
+        let text = format!(
+            "tree\nversion=v4\nnum_class=1\nnum_tree_per_iteration=1\nlabel_index=0\nmax_feature_idx=0\n\
+             objective=regression\nfeature_names=id\nfeature_infos=-1:0:1:2\n\nTree=0\nnum_leaves=2\nnum_cat=1\n\
+             split_feature=0\nthreshold=0\ndecision_type=1\nleft_child=-1\nright_child=-2\nleaf_value=1 2\n\
+             cat_boundaries=0 1\ncat_threshold=2\n\nend of trees\n\npandas_categorical:[[{categories}]]\n"
+        );
+        fs::write(folder.path().join(file), text).unwrap();
+        format!("CREATE MODEL {file} FROM '{}'", folder.path().join(file).display())
+    };
+    let session = &session(&model("m", (first..first + 3).join(", ")));
+    rows(session, &format!("CREATE TABLE t AS SELECT {first} + value AS id FROM range(4)")).unwrap();
+    check(session, "SELECT m(id) FROM t ORDER BY id", &["2.0", "1.0", "2.0", "2.0"]);
+    check(session, &format!("SELECT m(id) FROM t WHERE id = {}", first + 1), &["1.0"]);
+    let error = rows(session, &model("huge", (u64::MAX - 2..=u64::MAX).join(", "))).unwrap_err();
+    assert!(error.message().contains("two categories of `id`"), "{error}");
+}
+
+#[test]
+fn trees_give_the_same_digits_however_they_are_pruned() {
+    for name in ["lightgbm-4.7.0-squared.txt", "xgboost-3.2.0-squared.json", "xgboost-3.2.0-forest.json"] {
+        let (session, _) = &recorded(name);
+        let columns = "value AS id, sin(value) * 3 AS a, cos(value * 7) * 3 AS b, value % 50 - 9e0 AS \"dep delay\"";
+        rows(session, &format!("CREATE TABLE u AS SELECT {columns} FROM range(3000); SET engine = 'interpreted'"))
+            .unwrap();
+        rows(session, "CREATE TABLE scores AS SELECT id, m(*) FROM u").unwrap();
+        for condition in ["a > 0", "b < -1", "a < 0 AND b > 0"] {
+            let pruned = format!("SELECT id, m(*) FROM u WHERE {condition}");
+            check(session, &format!("{pruned} EXCEPT SELECT id, m(*) FROM u"), &[]);
+            check(session, &format!("{pruned} EXCEPT SELECT * FROM scores"), &[]);
+        }
+    }
 }

@@ -95,6 +95,13 @@ fn a_null_is_missing_only_where_the_pipeline_deals_with_it() {
 }
 
 #[test]
+fn a_column_that_the_pipeline_drops_may_be_null() {
+    let session = &with_models(["dropped"]);
+    check(session, "SELECT count(*) FROM t WHERE dropped(a, NULL, NULL, NULL) = dropped(*)", &["16"]);
+    check(session, "SELECT count(dropped(NULL, holes, absent, level)) FROM t", &["0"]);
+}
+
+#[test]
 fn a_strict_encoder_names_an_unknown_category() {
     let session = &with_models(["one_hot_strict"]);
     fails(session, "SELECT one_hot_strict(size || 'L', level) FROM t", Data, "L' is not a category of `size`");

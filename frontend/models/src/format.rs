@@ -31,7 +31,7 @@ pub enum Format {
 
 /// Reads only the start of the file, so that a large one of another kind is refused at once.
 pub fn detect(path: &Path) -> Result<Format> {
-    if path.starts_with("hf:") || path.join("config.json").is_file() {
+    if path.starts_with("hf:") || ["config.json", "modules.json"].iter().any(|file| path.join(file).is_file()) {
         return Ok(Format::HuggingFace);
     }
     let metadata = path.metadata().map_err(unreadable)?;

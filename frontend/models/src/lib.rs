@@ -10,10 +10,12 @@ use std::fmt::Display;
 use std::path::Path;
 use std::sync::Arc;
 
-use tenrel_plan::tensor::Function;
+use tenrel_plan::tensor::{Function, most_live};
 use tenrel_plan::{Control, Error, ErrorKind, Result};
 
 use crate::format::Format;
+
+const MAX_LIVE_ELEMENTS: usize = 1 << 28;
 
 #[derive(Clone, Debug)]
 pub struct Model {
@@ -38,11 +40,20 @@ pub fn load_under(control: &Arc<Control>, name: &str, path: &Path) -> Result<Mod
         }
     });
     control.check()?;
-    model.map_err(|error| {
+    model.and_then(check_size).map_err(|error| {
         // Types and shapes that do not fit are a fault of the file, not of the statement.
         let kind = if error.kind == ErrorKind::Invalid { ErrorKind::File } else { error.kind };
         within(format_args!("cannot load a model from '{}'", path.display()), Error { kind, ..error })
     })
+}
+
+/// A file of a few kilobytes can describe a graph that needs any amount of memory.
+fn check_size(model: Model) -> Result<Model> {
+    if most_live(&model.function.graph, &model.function.values()) > MAX_LIVE_ELEMENTS {
+        let message = format!("the tensors that one row needs at once pass the limit of {MAX_LIVE_ELEMENTS} elements");
+        return Err(Error::new(ErrorKind::Limit, message));
+    }
+    Ok(model)
 }
 
 fn damaged(message: impl Into<String>) -> Error {

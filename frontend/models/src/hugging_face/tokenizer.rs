@@ -13,7 +13,7 @@ use tenrel_plan::{Assurance, BatchFunction, Error, ErrorKind, Result};
 use tokenizers::utils::truncation::truncate_encodings;
 use tokenizers::{Encoding, Model, OffsetType, PostProcessor, PreTokenizer, TruncationDirection, TruncationParams};
 
-use super::config::{Config, Family};
+use super::config::Config;
 use super::excerpt::{excerpt, pieces};
 use super::sentence::Pipeline;
 use super::settings::Settings;
@@ -79,9 +79,7 @@ impl Tokenizer {
         // "No limit" is written as 1e30.
         let stated = sentence.get::<f64>("max_seq_length")?.or(options.get("model_max_length")?);
         let stated = stated.or(options.get("max_len")?).map_or(usize::MAX, |limit| limit as usize);
-        let inputs = options.get::<Vec<String>>("model_input_names")?;
-        let has_segments =
-            inputs.map_or(config.family == Family::Bert, |names| names.contains(&"token_type_ids".into()));
+        let has_segments = vocabulary::gives_segments(config, &options)?;
         let tokenizer = Self {
             library,
             prompt: pipeline.prompt()?,

@@ -35,10 +35,26 @@ pub fn fault(error: tokenizers::Error) -> Error {
     damaged(error.to_string())
 }
 
+/// The tokenizer's class in transformers.
+fn class_name(config: &Config, options: &Settings) -> Result<String> {
+    let name = options.get::<String>("tokenizer_class")?.or(config.settings.get("tokenizer_class")?);
+    Ok(name.unwrap_or_else(|| format!("{}Tokenizer", config.class)))
+}
+
+/// Whether the model is told which text of a pair a token is from. The tokenizer's class decides, not the network's.
+pub fn gives_segments(config: &Config, options: &Settings) -> Result<bool> {
+    Ok(match options.get::<Vec<String>>("model_input_names")? {
+        Some(names) => names.iter().any(|name| name == "token_type_ids"),
+        None => matches!(
+            class_name(config, options)?.trim_end_matches("Fast"),
+            "BertTokenizer" | "ElectraTokenizer" | "MobileBertTokenizer" | "DebertaTokenizer" | "DebertaV2Tokenizer"
+        ),
+    })
+}
+
 /// `options` are those of `tokenizer_config.json`. The result neither pads nor truncates.
 pub fn read(folder: &Folder, config: &Config, options: &Settings) -> Result<Tokenizer> {
-    let name = options.get::<String>("tokenizer_class")?.or(config.settings.get("tokenizer_class")?);
-    let name = name.unwrap_or_else(|| format!("{}Tokenizer", config.class));
+    let name = class_name(config, options)?;
     let class = match name.trim_end_matches("Fast") {
         "BertTokenizer" | "DistilBertTokenizer" | "ElectraTokenizer" => Class::Bert,
         "RobertaTokenizer" => Class::Roberta,

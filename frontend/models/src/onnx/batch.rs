@@ -25,6 +25,12 @@ pub fn numbers_rows() -> Error {
     Error::unsupported("it numbers the rows of a batch")
 }
 
+/// PyTorch's attention layers do this around their products. The importer then tries a batch of one row.
+pub fn interleaves_rows() -> Error {
+    Error::unsupported("it merges the rows of a batch with an axis before theirs")
+        .with_help("export the model for a batch of 1; a query can still score any number of rows")
+}
+
 /// Where the rows lie among operands that broadcast against each other.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub struct Placement {

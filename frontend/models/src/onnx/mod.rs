@@ -66,6 +66,12 @@ pub fn import(name: &str, path: &Path) -> Result<Function> {
     }
     match outcome {
         Err(error) if error.message.ends_with(&batch::numbers_rows().message) => read_widening(Batch::Fixed(1)),
+        Err(error)
+            if error.message.ends_with(&batch::interleaves_rows().message)
+                && inputs.iter().any(|input| input.is_open) =>
+        {
+            read_widening(Batch::Fixed(1))
+        }
         outcome => outcome,
     }
 }

@@ -25,7 +25,7 @@ pub struct Input {
     pub name: String,
     /// With length 1 on the first axis, if that is open.
     ty: TensorType,
-    is_open: bool,
+    pub is_open: bool,
     /// Whether the second axis is open. Its length is 1 too.
     is_sequence: bool,
     pub is_text: bool,

@@ -155,5 +155,13 @@ fn lists_of_categories_find_their_features() {
         let parameter = load(infos, lists).unwrap().function.parameters.remove(0);
         assert_eq!((0..3).filter(|&feature| parameter.categories(feature).is_some()).collect_vec(), expected);
     }
+    // Numbers in the wrong place would go unnoticed, so they need a surer fit.
+    let stars = "[[1, 2, 3, 4, 5]]";
+    for infos in ["[1:4] [0:4] [0:9]", "[0:4] -1:0:1:2:3 [0:9]"] {
+        assert!(refusal(load(infos, stars)).contains("could be the categories of `a` or of `b`"), "{infos}");
+    }
+    for infos in ["[0:1] [0:4] [0:9]", "[0:4] -1:0:1:2:3:4 [0:9]", "[0:3] -1:0:1:2:3 [0:9]"] {
+        assert!(load(infos, stars).unwrap().function.parameters[0].categories(1).is_some(), "{infos}");
+    }
     assert!(refusal(load("[0:2] [0:2] [0:9]", one)).contains("could be the categories of `a` or of `b`"));
 }

@@ -140,3 +140,16 @@ fn mistakes_are_named() {
     ];
     insta::assert_snapshot!(models.map(|bytes| refusal(load_bytes(&bytes))).join("\n"));
 }
+
+#[test]
+fn a_small_file_cannot_ask_for_any_amount_of_memory() {
+    let load = |kept: usize| {
+        let forward = (0..20).map(|at| node(&format!("t{} = Softmax t{at}", at + 1)));
+        let back = (0..kept).map(|at| node(&format!("t{} = Add t{} t{}", at + 21, at + 20, 19 - at)));
+        let last = node(&format!("y = ReduceMax t{} a", kept + 20));
+        let nodes: Vec<_> = [node("t0 = Expand x s")].into_iter().chain(forward).chain(back).chain([last]).collect();
+        load_bytes(&model(&[-1, 1], &nodes, &[integers("s", &[2], &[1, 1 << 24]), integers("a", &[1], &[1])]))
+    };
+    assert!(load(2).is_ok());
+    assert!(refusal(load(20)).contains("one row needs at once"));
+}

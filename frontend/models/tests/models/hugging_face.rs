@@ -112,6 +112,35 @@ fn a_vocabulary_alone_is_uncased() {
 }
 
 #[test]
+fn the_class_of_the_tokenizer_decides_whether_a_pair_has_segments() {
+    let pair = ["a film", "not good"].map(|text| Arc::new(StringArray::from(vec![text])) as ArrayRef);
+    let score = |class: &str, inputs: Value| {
+        let folder = Folder::of("bert_cross_encoder").set("tokenizer_config.json", "tokenizer_class", class);
+        let function = folder.set("tokenizer_config.json", "model_input_names", inputs).load().unwrap().function;
+        Reference.evaluate(&function, &[Argument::Scalars(pair.to_vec())], 1).unwrap()
+    };
+    let [with, without] = [json!(["token_type_ids"]), json!([])].map(|inputs| score("BertTokenizer", inputs));
+    assert_ne!(with, without);
+    assert_eq!(score("BertTokenizerFast", Value::Null), with);
+    assert_eq!(score("DistilBertTokenizer", Value::Null), without);
+    assert_eq!(score("PreTrainedTokenizerFast", Value::Null), without);
+}
+
+#[test]
+fn the_network_of_a_sentence_encoder_may_be_in_a_subfolder() {
+    let folder = Folder::of("distilbert_sentences").edit("modules.json", |modules| modules[0]["path"] = "0_Net".into());
+    let stays =
+        |file: &Path| ["modules.json", "config_sentence_transformers.json"].iter().any(|name| file.ends_with(name));
+    fs::create_dir(folder.path("0_Net")).unwrap();
+    for file in fs::read_dir(folder.path("")).unwrap().map(|entry| entry.unwrap().path()) {
+        if file.is_file() && !stays(&file) {
+            fs::rename(&file, folder.path("0_Net").join(file.file_name().unwrap())).unwrap();
+        }
+    }
+    alike(&folder, &Folder::of("distilbert_sentences"));
+}
+
+#[test]
 fn blank_lines_may_end_a_vocabulary() {
     let padded = Folder::of("bert_classifier").change("vocab.txt", |words| [words, b"\n  \n".into()].concat());
     alike(&padded, &Folder::of("bert_classifier"));

@@ -83,7 +83,12 @@ fn connect(name: &str, revision: &str, control: &Arc<Control>) -> Result<(Client
         return Err(damaged("it is not in the cache, and HF_HUB_OFFLINE is set"));
     }
     let client = Client::new(name, control.clone())?;
-    match client.look_up(revision, "config.json")? {
+    let found = match client.look_up(revision, "config.json")? {
+        // An old sentence encoder keeps its network in a subfolder.
+        Lookup::Absent { for_certain: true } => client.look_up(revision, "modules.json")?,
+        found => found,
+    };
+    match found {
         Lookup::Found(blob) if is_commit(&blob.commit) => Ok((client, blob.commit)),
         Lookup::Found(_) => Err(damaged("the server names no commit, so it is not a Hugging Face hub")),
         Lookup::Absent { for_certain: true } => Err(damaged("it has no config.json")),

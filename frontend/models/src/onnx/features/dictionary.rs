@@ -75,6 +75,11 @@ impl Dictionary {
         Categories::of_positions("", self.codes.clone(), Unknown::Position(UNKNOWN as f64), null)
     }
 
+    /// Those of a column that is never read, in which NULL is one more string.
+    pub(super) fn ignored() -> Arc<Categories> {
+        Categories::of_positions("", HashMap::new(), Unknown::Position(UNKNOWN as f64), Some(String::new()))
+    }
+
     pub(super) fn only(
         &self,
         feature: &str,

@@ -94,7 +94,9 @@ impl Features {
 
     /// Says in the parameters how arguments are taken. Returns the integer ones that have missing values if they can.
     pub fn describe(&self, function: &mut Function, inputs: &[Input]) -> Vec<usize> {
-        let required = missing::required(&function.graph, &function.values(), &self.absorbed);
+        let mut required = missing::required(&function.graph, &function.values(), &self.absorbed);
+        let dropped = self.dropped(function);
+        required.extend(dropped.iter().map(|&number| (number, vec![])));
         let (mut to_widen, mut open) = (vec![], HashMap::new());
         for (number, parameter) in function.parameters.iter_mut().enumerate() {
             if inputs[number].is_text {
@@ -102,6 +104,7 @@ impl Features {
                 let categories = (0..parameter.ty.size()).map(|element| {
                     let null = self.null((number, element));
                     Some(match self.only((number, element)) {
+                        _ if dropped.contains(&number) => Dictionary::ignored(),
                         Some(only) => self.dictionary.only(&name(parameter, element), only, null),
                         None => open.entry(null).or_insert_with(|| self.dictionary.any(null)).clone(),
                     })
@@ -123,6 +126,21 @@ impl Features {
             }
         }
         to_widen
+    }
+
+    /// The inputs for the columns that a pipeline drops. They are no features, so they may hold anything.
+    fn dropped(&self, function: &Function) -> BTreeSet<usize> {
+        let mut dropped = BTreeSet::new();
+        if self.exporter == Exporter::ScikitLearn {
+            dropped.extend(0..function.parameters.len());
+            for node in function.graph.reachable(&function.values()) {
+                if let Op::Input(number) = function.graph[node] {
+                    dropped.remove(&number);
+                }
+            }
+        }
+        dropped.retain(|&number| !function.parameters[number].is_sequence());
+        dropped
     }
 
     /// The values that every encoder of a feature takes, unless they take any.

@@ -6,7 +6,7 @@ use tenrel_plan::{Error, ErrorKind, Result};
 
 use super::Family;
 use crate::damaged;
-use crate::onnx::batch::mixes_rows;
+use crate::onnx::batch::{interleaves_rows, mixes_rows};
 use crate::onnx::node::{Node, Outputs, one};
 use crate::onnx::value::{Length, Tensor};
 
@@ -63,7 +63,7 @@ fn reshape(node: &mut Node) -> Outputs {
         Some(rows) => (0..shape.len()).find(|&axis| product(&shape[..axis]) == outer && shape[axis] % rows == 0),
         None => counting.or(open).filter(|&axis| product(&shape[..axis]) == outer),
     };
-    let batch = batch.ok_or_else(mixes_rows)?;
+    let batch = batch.ok_or_else(if outer > 1 { interleaves_rows } else { mixes_rows })?;
     shape[batch] /= fixed_rows.unwrap_or(1);
     one(Tensor { id: node.graph.reshape(x.id, &shape)?, batch: Some(batch) })
 }

@@ -70,7 +70,7 @@ fn resize(node: &mut Node) -> Outputs {
 fn check_size(elements: usize) -> Result<()> {
     match elements {
         0 => Err(damaged("an axis is resized to nothing")),
-        ..=MAX_ROW_ELEMENTS => Ok(()),
+        1..=MAX_ROW_ELEMENTS => Ok(()),
         _ => Err(Error::new(ErrorKind::Limit, format!("resizing passes the limit of {MAX_ROW_ELEMENTS} elements"))),
     }
 }

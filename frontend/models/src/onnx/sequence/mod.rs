@@ -13,7 +13,7 @@ use tenrel_plan::tensor::{Graph, Output, TensorId};
 use tenrel_plan::{Error, Result};
 
 pub use self::attention::Scores;
-use super::batch::{counts_rows, mixes_rows};
+use super::batch::{counts_rows, interleaves_rows, mixes_rows};
 use super::node::Node;
 use super::value::{Length, Tensor, Value};
 
@@ -55,7 +55,9 @@ pub fn along_items() -> Error {
 /// What the importer says of rows, it means of items.
 pub fn reword(error: Error) -> Error {
     match error.message.as_str() {
-        message if [mixes_rows(), counts_rows()].iter().any(|known| known.message == message) => along_items(),
+        message if [mixes_rows(), counts_rows(), interleaves_rows()].iter().any(|known| known.message == message) => {
+            along_items()
+        }
         message if message.contains("items of a sequence") => Error { help: along_items().help, ..error },
         _ => error,
     }
