@@ -119,3 +119,15 @@ fn pruning_skips_row_groups_and_keeps_nan() {
         assert!((10..100_000).contains(&session.monitor().progress().0), "{:?}", session.monitor().progress());
     }
 }
+
+#[test]
+fn wide_rows_make_short_row_groups() {
+    use datafusion::parquet::file::reader::{FileReader, SerializedFileReader};
+
+    let folder = tempfile::tempdir().unwrap();
+    let (file, wide) = (folder.path().join("wide.parquet"), "repeat(md5(value::VARCHAR), 64)");
+    session(&format!("COPY (SELECT {wide} AS s FROM range(40000)) TO '{}' (COMPRESSION uncompressed)", file.display()));
+    let reader = SerializedFileReader::new(std::fs::File::open(file).unwrap()).unwrap();
+    let sizes: Vec<_> = reader.metadata().row_groups().iter().map(|group| group.total_byte_size()).collect();
+    assert!(sizes.len() > 1 && sizes.iter().all(|&bytes| bytes < 50 << 20), "{sizes:?}");
+}

@@ -23,6 +23,8 @@ use super::{Format, Options, file_error};
 
 /// Few enough that a reader's threads share a file well, and that a writer holds little.
 const ROW_GROUP_ROWS: usize = 1 << 17;
+/// For wide rows, such as embeddings.
+const ROW_GROUP_BYTES: usize = 32 << 20;
 /// Readers of Arrow's schemas, which Parquet files hold too, refuse much more.
 const MAX_NESTING: usize = 50;
 
@@ -96,7 +98,8 @@ impl Destination {
             Format::Parquet => {
                 let properties = WriterProperties::builder()
                     .set_compression(self.codec)
-                    .set_max_row_group_row_count(Some(ROW_GROUP_ROWS));
+                    .set_max_row_group_row_count(Some(ROW_GROUP_ROWS))
+                    .set_max_row_group_bytes(Some(ROW_GROUP_BYTES));
                 self.pour(batches, ArrowWriter::try_new(out, schema, Some(properties.build())))
             }
             Format::Arrow => self.pour(batches, FileWriter::try_new(out, &schema)),
