@@ -27,7 +27,10 @@ def aircraft() -> list[str]:
 def run(settings: Settings) -> str:
     plane = f"(distance * 31 + day * 24 + hour) % {AIRCRAFT}"
     setup = [
-        f"CREATE TABLE trips AS SELECT *, {plane} AS plane FROM {quoted(trips(settings.rows))}",
+        "SET engine = 'auto'",
+        f"CREATE TABLE trips AS SELECT *, {plane} AS plane, row_number() OVER () AS id "
+        f"FROM {quoted(trips(settings.rows))}",
+        "SET engine = 'compiled'",
         f"CREATE MODEL delay FROM {quoted(MODEL)}",
         *aircraft(),
     ]
@@ -37,6 +40,7 @@ def run(settings: Settings) -> str:
         ("score_after_filters", "a later condition keeps a tenth"): (
             "SELECT avg(temp) FROM trips WHERE delay(*) > -15 AND (day + hour) % 10 = 0"
         ),
+        ("score_after_limit", "the 10 latest flights"): "SELECT delay(*) FROM trips ORDER BY id DESC LIMIT 10",
         ("score_after_limit", "the 10 most humid flights"): "SELECT delay(*) FROM trips ORDER BY humid DESC LIMIT 10",
         ("score_distinct", "only the month and the hour vary"): (
             "SELECT avg(delay(month, 15, hour, 0, 1000, 150, 55, 60, 10, 0, 1015, 10)) FROM trips"
