@@ -1,6 +1,7 @@
-"""Makes trips.parquet, mlp.onnx and late.json, beside this file, from the nycflights13 data set."""
+"""Makes trips.parquet, airports.csv, mlp.onnx and late.json, beside this file, from the nycflights13 data set."""
 
 import json
+from collections.abc import Iterable
 from importlib.metadata import distribution
 from pathlib import Path
 
@@ -16,14 +17,17 @@ TRAINING_ROWS = 50_000
 SEED = 1
 
 
-def complete_flights() -> pd.DataFrame:
-    """Each flight with the weather at its airport in its hour, where no value is missing."""
+def source(file: str) -> pd.DataFrame:
     # Importing the package needs pkg_resources, which setuptools no longer ships, so read its files.
-    folder = Path(str(distribution("nycflights13").locate_file("nycflights13/data")))
-    flights = pd.read_csv(folder / "flights.csv.zip")
-    weather = pd.read_csv(folder / "weather.csv").drop(columns=["year", "month", "day", "hour"])
-    joined = flights.merge(weather, on=["origin", "time_hour"])
-    complete = joined[["carrier", "origin", "dest", *FEATURES, "arr_delay"]].dropna()
+    return pd.read_csv(str(distribution("nycflights13").locate_file(f"nycflights13/data/{file}")))
+
+
+def complete_flights(more_columns: Iterable[str] = ()) -> pd.DataFrame:
+    """Each flight with the weather at its airport in its hour, where no value is missing."""
+    weather = source("weather.csv").drop(columns=["year", "month", "day", "hour"])
+    joined = source("flights.csv.zip").merge(weather, on=["origin", "time_hour"])
+    columns = dict.fromkeys(["carrier", "origin", "dest", *FEATURES, "arr_delay", *more_columns])
+    complete = joined[list(columns)].dropna()
     return complete.astype(dict.fromkeys(["month", "day", "hour", "distance"], "int32"))
 
 
@@ -59,6 +63,8 @@ def main() -> None:
     shuffled = complete_flights().sample(frac=1, random_state=SEED)
     sample = shuffled.head(SAMPLE_ROWS).sort_values(["month", "day", "hour"], kind="stable")
     sample.to_parquet(here / "trips.parquet", index=False, compression="zstd")
+    airports = source("airports.csv")[["faa", "name", "lat", "lon", "alt"]]
+    airports[airports["faa"].isin(sample["dest"])].to_csv(here / "airports.csv", index=False)
     (here / "mlp.onnx").write_bytes(trained_network(shuffled.tail(TRAINING_ROWS)))
     (here / "late.json").write_bytes(trained_trees(shuffled))
 

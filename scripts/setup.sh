@@ -123,14 +123,16 @@ need_venv() {
     printf '%s\n' "$wanted" >"$1/installed.txt"
 }
 
-# Sets $TENREL_ONNX_NODE_TESTS to a folder of ONNX's node tests, exported once for each version of them and the script.
-need_onnx_node_tests() {
+# Sets $TENREL_ONNX_PYTHON to a Python with ONNX and ONNX Runtime, and $TENREL_ONNX_NODE_TESTS to a folder of ONNX's
+# node tests, exported once for each version of them and the script.
+need_onnx() {
     local source=$root/frontend/models/tests/node_tests
+    need_venv "$cache/onnx-venv" "$source/requirements.txt"
+    export TENREL_ONNX_PYTHON=$cache/onnx-venv/bin/python
     TENREL_ONNX_NODE_TESTS=$cache/onnx-node-tests/$(cat "$source/requirements.txt" "$source/export.py" | cksum | cut -d ' ' -f 1)
     export TENREL_ONNX_NODE_TESTS
     [[ -d $TENREL_ONNX_NODE_TESTS ]] && return
-    need_venv "$cache/onnx-venv" "$source/requirements.txt"
     say "Exporting ONNX's node tests into $TENREL_ONNX_NODE_TESTS"
-    "$cache/onnx-venv/bin/python" -B "$source/export.py" "$TENREL_ONNX_NODE_TESTS.partial"
+    "$TENREL_ONNX_PYTHON" -B "$source/export.py" "$TENREL_ONNX_NODE_TESTS.partial"
     mv "$TENREL_ONNX_NODE_TESTS.partial" "$TENREL_ONNX_NODE_TESTS"
 }

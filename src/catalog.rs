@@ -3,11 +3,13 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
+use arrow::array::RecordBatch;
 use tenrel_datafusion::StoredTable;
 use tenrel_plan::tensor::Function;
 use tenrel_plan::{Control, Error, Result};
-use tenrel_sql::{Existing, Layout, Name, Object, Relation};
+use tenrel_sql::{Evaluation, Existing, Layout, Name, Object, Relation, Report};
 use tenrel_storage::Table;
+use tenrel_training::Trained;
 
 #[derive(Clone)]
 pub(crate) enum Entry {
@@ -16,10 +18,15 @@ pub(crate) enum Entry {
     View(Arc<str>),
     Model {
         function: Arc<Function>,
-        format: &'static str,
-        path: String,
+        origin: Origin,
     },
     Function(Arc<Function>),
+}
+
+#[derive(Clone)]
+pub(crate) enum Origin {
+    File { format: &'static str, path: String },
+    Trained(Arc<Trained>),
 }
 
 impl Entry {
@@ -94,6 +101,24 @@ impl Catalog {
         Err(error.at(name.span.clone()))
     }
 
+    /// A model or a function.
+    pub(crate) fn callable(&self, name: &str) -> Result<&Entry> {
+        let known = || self.all(Namespace::Functions).map(|(name, _)| name);
+        let unknown = || Error::invalid(format!("unknown function or model `{name}`")).suggesting(name, known());
+        self.get(Namespace::Functions, name).map(|(_, entry)| entry).ok_or_else(unknown)
+    }
+
+    fn trained(&self, name: &Name) -> Result<&Trained> {
+        let Entry::Model { origin: Origin::Trained(trained), .. } = self.find(Object::Model, name)? else {
+            let error = Error::invalid(format!(
+                "`{}` was imported, so nothing is known of its label or its training",
+                name.text
+            ));
+            return Err(error.at(name.span.clone()));
+        };
+        Ok(trained)
+    }
+
     /// Whether `CREATE` should go ahead.
     pub(crate) fn admits(&self, object: Object, name: &Name, existing: Existing) -> Result<bool> {
         let error = match (self.get(object, &name.text), existing) {
@@ -132,6 +157,7 @@ fn wrong_object(name: &Name, found: &Entry, wanted: Object) -> Error {
 }
 
 /// The catalog as one statement binds against it.
+#[derive(Clone)]
 pub(crate) struct Snapshot {
     pub catalog: Arc<Catalog>,
     pub control: Arc<Control>,
@@ -161,6 +187,19 @@ impl tenrel_sql::Catalog for Snapshot {
 
     fn function_names(&self) -> Vec<String> {
         self.catalog.all(Namespace::Functions).map(|(name, _)| name.into()).collect()
+    }
+
+    fn report(&self, report: Report, model: &Name) -> Result<RecordBatch> {
+        match report {
+            Report::History => self.catalog.trained(model)?.history(),
+            Report::Weights => self.catalog.trained(model)?.weights(),
+        }
+    }
+
+    fn evaluation(&self, model: &Name) -> Result<Evaluation> {
+        let metrics = self.catalog.trained(model)?.metrics()?;
+        let (scorer, label, schema) = (metrics.scorer.clone(), metrics.label.clone(), metrics.schema());
+        Ok(Evaluation { scorer, label, schema, summarize: Arc::new(move |rows| metrics.compute(rows)) })
     }
 
     fn control(&self) -> Arc<Control> {

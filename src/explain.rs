@@ -45,15 +45,15 @@ impl Context<'_> {
     pub(crate) fn explain(&self, query: Query, analyze: bool, level: Option<&Name>) -> Result<Rows> {
         let level =
             level.map(|level| level_named(&level.text).map_err(|error| error.at(level.span.clone()))).transpose()?;
-        let policy = match (Policy::from(self.configuration.settings.engine), level) {
+        let policy = match (self.policy(), level) {
             (Policy::Nothing | Policy::Worthwhile, Some(_)) => Policy::Possible,
             (policy, _) => policy,
         };
         let mut lines = vec![];
-        let plan = tenrel_sql::resolve(query.plan, &mut |plan, schema| {
+        let plan = tenrel_sql::resolve(query.plan, &mut |plan, schema, summarize| {
             let mut table = None;
             let shared = self.explain_plan(plan, policy, level, analyze, |rows| {
-                let stored = table.insert(self.store(rows, schema)?);
+                let stored = table.insert(self.store(rows, schema, summarize)?);
                 Ok(stored.statistics().and_then(|known| known.num_rows.get_value().copied()).unwrap_or_default())
             })?;
             lines.push("first, into a shared table:".into());

@@ -12,10 +12,11 @@ mod rows;
 mod session;
 mod settings;
 mod statement;
+mod training;
 
 pub use arrow;
 pub use error::{Error, Result};
 pub use monitor::Monitor;
 pub use rows::Rows;
 pub use session::Session;
-pub use tenrel_plan::ErrorKind;
+pub use tenrel_plan::{ErrorKind, Training};

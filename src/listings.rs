@@ -9,7 +9,7 @@ use tenrel_plan::{Error, Result};
 use tenrel_sql::{Name, Object, Query, sql_type};
 
 use crate::Rows;
-use crate::catalog::{Catalog, Entry};
+use crate::catalog::{Catalog, Entry, Origin};
 use crate::settings::{SETTINGS, Setting, Settings};
 
 pub(crate) fn text_table<const N: usize>(
@@ -62,8 +62,12 @@ pub(crate) fn objects(catalog: &Catalog, object: Object) -> Result<Rows> {
         }
         Object::Model => {
             let model = |(name, entry): (&str, &Entry)| match entry {
-                Entry::Model { function, format, path } => {
-                    Some([name.into(), format.to_string(), inputs(function), outputs(function), path.clone()])
+                Entry::Model { function, origin } => {
+                    let (format, source) = match origin {
+                        Origin::File { format, path } => (format, path),
+                        Origin::Trained(trained) => (&trained.kind, &trained.summary),
+                    };
+                    Some([name.into(), format.to_string(), inputs(function), outputs(function), source.clone()])
                 }
                 _ => None,
             };

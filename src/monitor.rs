@@ -3,7 +3,7 @@
 use std::sync::{Arc, Weak};
 
 use parking_lot::Mutex;
-use tenrel_plan::Control;
+use tenrel_plan::{Control, Training};
 
 /// A handle on what a [`crate::Session`] is running: each call of `sql`, until its rows are read or dropped.
 #[derive(Clone, Debug)]
@@ -26,6 +26,11 @@ impl Monitor {
         let (read, expected) =
             self.running.lock().iter().rev().find_map(Weak::upgrade).map_or((0, 0), |call| call.control.progress());
         (read, (expected > 0 && expected >= read).then_some(expected))
+    }
+
+    /// How far the latest running call has come, if it is training a model.
+    pub fn training(&self) -> Option<Training> {
+        self.running.lock().iter().rev().find_map(Weak::upgrade)?.control.training()
     }
 
     pub(crate) fn start(&self) -> Running {

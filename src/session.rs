@@ -130,6 +130,7 @@ fn writes(command: &Command) -> bool {
         CreateTable { .. }
             | CreateView { .. }
             | CreateModel { .. }
+            | TrainModel { .. }
             | CreateFunction { .. }
             | Drop { .. }
             | Change { .. }

@@ -69,7 +69,7 @@ pub(crate) struct Settings {
 impl Default for Settings {
     fn default() -> Self {
         let threads = std::thread::available_parallelism().map_or(1, NonZero::get);
-        let compiler = Options { threads, vector_bits: None, disabled: vec![] };
+        let compiler = Options { threads, ..Options::default() };
         Self { engine: Engine::Auto, device: "auto", memory_limit: *memory::DEFAULT_LIMIT, compiler }
     }
 }

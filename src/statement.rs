@@ -3,15 +3,17 @@
 use std::path::Path;
 use std::sync::Arc;
 
+use arrow::array::RecordBatch;
 use arrow::datatypes::{Field, Schema, SchemaRef};
 use datafusion::catalog::TableProvider;
 use datafusion::logical_expr::LogicalPlan;
 use tenrel_datafusion::{Executable, Run, StoredTable};
 use tenrel_plan::{Batches, Error, Result};
-use tenrel_sql::{Catalog as _, Command, Existing, Name, Object, Query};
+use tenrel_reference::Reference;
+use tenrel_sql::{Catalog as _, Command, Existing, Name, Object, Query, Summarize};
 use tenrel_storage::Table;
 
-use crate::catalog::{Catalog, Entry, Snapshot};
+use crate::catalog::{Catalog, Entry, Origin, Snapshot};
 use crate::memory::{WithFallback, working_limit};
 use crate::monitor::Call;
 use crate::placement::{Placement, Policy, is_parallel};
@@ -30,7 +32,7 @@ pub(crate) fn count_rows(rows: usize, verb: &str) -> String {
     format!("{rows} row{} {verb}", if rows == 1 { "" } else { "s" })
 }
 
-fn schema_of(query: &Query) -> SchemaRef {
+pub(crate) fn schema_of(query: &Query) -> SchemaRef {
     let columns = query.names.iter().zip(query.plan.schema().fields());
     Arc::new(Schema::new(
         columns.map(|(name, field)| Field::new(name, field.data_type().clone(), true)).collect::<Vec<_>>(),
@@ -52,8 +54,13 @@ impl Context<'_> {
             Command::CreateModel { name, existing, path } => self.create(Object::Model, &name, existing, || {
                 let model = tenrel_models::load_under(&self.call.control, &name.text, Path::new(&path.text))
                     .map_err(|error| error.at(path.span))?;
-                Ok(Entry::Model { function: model.function.into(), format: model.format, path: path.text })
+                let origin = Origin::File { format: model.format, path: path.text };
+                Ok(Entry::Model { function: model.function.into(), origin })
             }),
+            Command::TrainModel { name, existing, training } => {
+                self.create(Object::Model, &name, existing, || self.train(&name, *training))
+            }
+            Command::ExportModel { name, path } => self.export(&name, &path),
             Command::CreateFunction { name, existing, definition } => {
                 self.create(Object::Function, &name, existing, || self.define(&definition))
             }
@@ -81,17 +88,29 @@ impl Context<'_> {
             Command::Describe(query) => listings::columns(&query),
             Command::DescribeFunction(object, name) => listings::signature(catalog.find(object, &name)?),
             Command::Explain { analyze, level, query } => self.explain(query, analyze, level.as_ref()),
+            Command::ExplainTraining { analyze, level, name, training } => {
+                self.explain_training(&name, *training, analyze, level.as_ref())
+            }
         }
     }
 
     pub(crate) fn query(&self, query: Query) -> Result<Rows> {
-        let schema = schema_of(&query);
-        let plan = tenrel_sql::resolve(query.plan, &mut |plan, schema| self.store(self.rows(plan)?, schema).map(Some))?;
-        Ok(Rows::new(schema, self.rows(plan)?))
+        Ok(Rows::new(schema_of(&query), self.rows(self.resolve(query.plan)?)?))
+    }
+
+    /// Runs the plans that `plan` reads as tables.
+    pub(crate) fn resolve(&self, plan: LogicalPlan) -> Result<LogicalPlan> {
+        tenrel_sql::resolve(plan, &mut |plan, schema, summarize| {
+            self.store(self.rows(plan)?, schema, summarize).map(Some)
+        })
+    }
+
+    pub(crate) fn policy(&self) -> Policy {
+        self.configuration.settings.engine.into()
     }
 
     fn rows(&self, plan: LogicalPlan) -> Result<Batches> {
-        let (plan, policy) = (self.session.frontend.optimize(plan)?, self.configuration.settings.engine.into());
+        let (plan, policy) = (self.session.frontend.optimize(plan)?, self.policy());
         // Partitions would compete for the memory that the second run is short of.
         let (run, fallback) =
             (self.run(is_parallel(&plan)), (policy == Policy::Worthwhile).then(|| (self.run(false), plan.clone())));
@@ -103,8 +122,17 @@ impl Context<'_> {
         Ok(Box::new(WithFallback::new(rows, budget, Box::new(rerun))))
     }
 
-    /// The rows of a plan that the statement reads in several places.
-    pub(crate) fn store(&self, rows: Batches, schema: SchemaRef) -> Result<Arc<dyn TableProvider>> {
+    /// The rows of a plan that the statement reads in several places, or their summary.
+    pub(crate) fn store(
+        &self,
+        rows: Batches,
+        schema: SchemaRef,
+        summarize: Option<Summarize>,
+    ) -> Result<Arc<dyn TableProvider>> {
+        let rows = match summarize {
+            Some(summarize) => Box::new([Ok(RecordBatch::try_new(schema.clone(), summarize(rows)?)?)].into_iter()),
+            None => rows,
+        };
         let table = self.append(&Table::new(schema), rows, self.working_limit(), "a subquery that is read twice")?;
         Ok(Arc::new(StoredTable::new("shared", table, self.snapshot.control.clone())))
     }
@@ -149,6 +177,7 @@ impl Context<'_> {
             Entry::Table(table, _) if table.rows() > 0 => {
                 format!("table created, {}", count_rows(table.rows(), "inserted"))
             }
+            Entry::Model { origin: Origin::Trained(trained), .. } => format!("model created, {}", trained.summary),
             _ => format!("{} created", object.word()),
         };
         next.put(&name.text, entry);
@@ -158,7 +187,7 @@ impl Context<'_> {
 
     fn define(&self, definition: &Name) -> Result<Entry> {
         let callee = |name: &str| self.snapshot.function(name);
-        let function = tenrel_tensor::define(&definition.text, &callee, &self.snapshot.function_names());
+        let function = tenrel_tensor::define(&definition.text, &callee, &self.snapshot.function_names(), &Reference);
         let start = definition.span.start;
         let shift = |error: Error| Error { span: error.span.map(|span| start + span.start..start + span.end), ..error };
         Ok(Entry::Function(function.map_err(shift)?.into()))

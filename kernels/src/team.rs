@@ -5,7 +5,8 @@
 
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Arc;
-use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
+use std::sync::atomic::{AtomicBool, AtomicUsize};
 
 use parking_lot::{Mutex, RwLock};
 use rayon::{ThreadPool, ThreadPoolBuilder};
@@ -13,6 +14,14 @@ use tenrel_plan::{Error, Result};
 
 /// LLVM may run on a worker.
 const STACK_BYTES: usize = 64 << 20;
+
+/// The turns of a busy wait, of some tens of nanoseconds each, after which a member takes over another's part.
+const PATIENCE: usize = 2000;
+
+/// In a cache line of its own.
+#[derive(Default)]
+#[repr(align(128))]
+struct Counter(AtomicUsize);
 
 #[derive(Debug)]
 pub struct Team {
@@ -60,6 +69,48 @@ impl Team {
         contained(0);
         *gate.write() = None;
         failure.into_inner().map_or(Ok(()), Err)
+    }
+
+    /// `work(round, part)` for each of `parts` in each of `rounds`. A round starts when the one before has ended.
+    ///
+    /// Rounds may last microseconds, so members wait busily. Each keeps to its own part, whose data is in its cache,
+    /// and takes another's only if that one is absent or held up.
+    pub fn in_rounds(
+        &self,
+        rounds: usize,
+        parts: usize,
+        work: impl Fn(usize, usize) -> Result<()> + Sync,
+    ) -> Result<()> {
+        let (done, failed) = (Counter::default(), AtomicBool::new(false));
+        let begun: Vec<_> = (0..parts).map(|_| Counter::default()).collect();
+        let present: Vec<_> = (0..parts).map(|_| AtomicBool::new(false)).collect();
+        self.run(parts, |member| {
+            present[member].store(true, Relaxed);
+            let mut waited = 0;
+            loop {
+                let round = done.0.load(Acquire) / parts;
+                if round == rounds || failed.load(Relaxed) {
+                    return Ok(());
+                }
+                let claims = |&part: &usize| {
+                    (part == member || waited > PATIENCE || !present[part].load(Relaxed))
+                        && begun[part].0.load(Relaxed) == round
+                        && begun[part].0.compare_exchange(round, round + 1, Relaxed, Relaxed).is_ok()
+                };
+                match (member..parts).chain(0..member).find(claims) {
+                    Some(part) => {
+                        contain(|| work(round, part)).inspect_err(|_| failed.store(true, Relaxed))?;
+                        done.0.fetch_add(1, Release);
+                        waited = 0;
+                    }
+                    None if waited > PATIENCE => std::thread::yield_now(),
+                    None => {
+                        std::hint::spin_loop();
+                        waited += 1;
+                    }
+                }
+            }
+        })
     }
 
     /// `task(member, index)` for each index below `count`, in order.

@@ -191,3 +191,11 @@ fn a_function_guards_arithmetic_on_dates() {
     check(session, &format!("SELECT k FROM t WHERE {later}"), &["1"]);
     check(session, &format!("SELECT k FROM t JOIN (SELECT k FROM t) u USING (k) WHERE {later}"), &["1"]);
 }
+
+#[test]
+fn arithmetic_binds_tighter_than_concatenation() {
+    let session = session("CREATE TABLE t AS SELECT 7 AS i");
+    let sql =
+        "SELECT 'k' || i % 3, i + 1 || 'x', 'a' || i * 2 - 1 || '/' || 20 - i - 3, 1 + 2 || '' || i * 2 || 0 FROM t";
+    check(&session, sql, &["k1 8x a13/10 3140"]);
+}

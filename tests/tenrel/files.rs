@@ -131,3 +131,22 @@ fn wide_rows_make_short_row_groups() {
     let sizes: Vec<_> = reader.metadata().row_groups().iter().map(|group| group.total_byte_size()).collect();
     assert!(sizes.len() > 1 && sizes.iter().all(|&bytes| bytes < 50 << 20), "{sizes:?}");
 }
+
+#[test]
+fn each_path_of_a_query_is_its_own_file() {
+    let [trips, airports] =
+        ["trips.parquet", "airports.csv"].map(|name| format!("'{}/examples/{name}'", env!("CARGO_MANIFEST_DIR")));
+    let session = session(&format!("CREATE VIEW pairs AS SELECT 1 FROM {trips} a, {airports} b"));
+    for (query, expected) in [
+        ("SELECT count(*) FROM pairs".into(), "1860000"),
+        (format!("SELECT count(*) FROM {airports} a, {airports} b"), "8649"),
+        (format!("SELECT (SELECT count(*) FROM {trips}), count(*) FROM {airports}"), "20000 93"),
+        (format!("SELECT count(*) FROM (SELECT 1 FROM {trips} UNION ALL SELECT 1 FROM {airports})"), "20093"),
+        (
+            format!("SELECT DISTINCT airports.alt FROM {trips} JOIN {airports} ON trips.dest = faa WHERE faa = 'ACK'"),
+            "48",
+        ),
+    ] {
+        check(&session, &query, &[expected]);
+    }
+}

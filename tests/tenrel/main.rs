@@ -21,3 +21,4 @@ mod subqueries;
 mod support;
 mod tables;
 mod text_models;
+mod training;

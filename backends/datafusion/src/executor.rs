@@ -12,7 +12,7 @@ use datafusion::physical_plan::coalesce_partitions::CoalescePartitionsExec;
 use datafusion::physical_plan::{DisplayFormatType, ExecutionPlan, ExecutionPlanProperties};
 use datafusion::physical_planner::{DefaultPhysicalPlanner, PhysicalPlanner};
 use rayon::{ThreadPool, ThreadPoolBuilder};
-use tenrel_plan::{Batches, Control, Error, Result};
+use tenrel_plan::{Batches, Control, Error, Result, Sink};
 use tokio::runtime::{EnterGuard, Handle, Runtime};
 
 use crate::Region;
@@ -171,6 +171,14 @@ impl Executable {
         let open =
             move |partition| run.open(&root, partition).unwrap_or_else(|error| Box::new([Err(error)].into_iter()));
         Ok(Box::new(partitions.flat_map(open)))
+    }
+
+    /// Gives all the rows to `sink`.
+    pub fn pour(&self, sink: Sink) -> Result<()> {
+        match self.root.downcast_ref::<RegionExec>() {
+            Some(region) => region.pour(sink),
+            None => self.rows()?.try_for_each(|batch| sink(batch?)),
+        }
     }
 
     /// The operators as a tree of lines, with the rows and time of each if the plan has run.

@@ -26,7 +26,7 @@ use datafusion::physical_plan::{
 use datafusion::physical_planner::{ExtensionPlanner, PhysicalPlanner};
 use parking_lot::Mutex;
 use tenrel_llvm::{Profile, Query};
-use tenrel_plan::{Batches, Error, Result, Source};
+use tenrel_plan::{Batches, Error, Result, Sink, Source};
 
 use crate::narrow::{Spread, narrowed};
 use crate::stream::StreamSource;
@@ -204,6 +204,16 @@ impl RegionExec {
 
     /// The thread that asks for the next batch works on it.
     pub(crate) fn start(&self) -> Batches {
+        let schema = self.schema();
+        Box::new(self.execution().map(move |batch| conform(batch?, &schema)))
+    }
+
+    pub(crate) fn pour(&self, sink: Sink) -> tenrel_plan::Result<()> {
+        let schema = self.schema();
+        self.execution().pour(Arc::new(move |batch| sink(conform(batch, &schema)?)))
+    }
+
+    fn execution(&self) -> tenrel_llvm::Execution {
         let mut streams =
             self.inputs.iter().map(|plan| Arc::new(StreamSource { plan: plan.clone(), run: self.run.clone() }) as _);
         let sources = self.compiled.origins.iter().filter_map(|origin| match origin {
@@ -213,8 +223,7 @@ impl RegionExec {
         });
         let execution = self.compiled.query.run(sources.collect(), self.run.budget.clone());
         *self.compiled.profile.lock() = Some(execution.profile());
-        let schema = self.schema();
-        Box::new(execution.map(move |batch| conform(batch?, &schema)))
+        execution
     }
 
     pub(crate) fn describe(&self, measured: bool) -> String {

@@ -17,7 +17,7 @@ use crate::{Execution, Machine};
 
 const FUSE: &str = "fuse";
 const SIEVE: &str = "sieve";
-const VECTORIZE: &str = "vectorize";
+pub(crate) const VECTORIZE: &str = "vectorize";
 /// Off, even code that runs for a moment is compiled well.
 pub(crate) const QUICK_TIER: &str = "quick_tier";
 
@@ -36,6 +36,8 @@ pub struct Options {
     /// 128, 256 or 512, or else the host's.
     pub vector_bits: Option<u32>,
     pub disabled: Vec<String>,
+    /// Whether the query is one that a model is solved from.
+    pub for_training: bool,
 }
 
 impl Default for Options {
@@ -44,13 +46,15 @@ impl Default for Options {
             threads: std::thread::available_parallelism().map_or(1, usize::from),
             vector_bits: None,
             disabled: vec![],
+            for_training: false,
         }
     }
 }
 
 impl Options {
     pub(crate) fn enables(&self, optimization: &str) -> bool {
-        !self.disabled.iter().any(|name| name == optimization)
+        (self.for_training || optimization != rewrite::SUM_BEFORE_JOIN)
+            && !self.disabled.iter().any(|name| name == optimization)
     }
 }
 

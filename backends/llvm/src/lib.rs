@@ -11,9 +11,11 @@ mod machine;
 mod native;
 mod profile;
 mod run;
+mod steps;
 mod translate;
 
 pub use engine::{Engine, Level, Options, Query, optimizations};
 pub use machine::Machine;
 pub use profile::Profile;
 pub use run::Execution;
+pub use steps::CompiledRunner;

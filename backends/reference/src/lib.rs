@@ -6,6 +6,7 @@ mod arguments;
 mod models;
 mod numbers;
 mod operations;
+mod step;
 mod value;
 
 use std::collections::HashMap;
@@ -21,6 +22,7 @@ use tenrel_plan::tensor::{
 use tenrel_plan::{Argument, Error, Result};
 
 use crate::arguments::Input;
+pub use crate::step::ReferenceRunner;
 use crate::value::Value;
 
 /// A chunk has as many rows as keep all its tensors together within this many elements, and at least one.

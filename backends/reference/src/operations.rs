@@ -23,6 +23,10 @@ pub fn apply<'a>(graph: &'a Graph, id: TensorId, values: &Values<'a>) -> Result<
         (Op::Cast(input), _) => cast(&values[input], graph.element(id)),
         (Op::MatMul(a, b), Element::F32) => matmul(f32::of(&values[a]), f32::of(&values[b]), rows, shape),
         (Op::MatMul(a, b), _) => matmul(f64::of(&values[a]), f64::of(&values[b]), rows, shape),
+        (Op::Scatter { values: x, indices }, Element::F32) => {
+            scatter(f32::of(&values[x]), i64::of(&values[indices]), rows, shape)
+        }
+        (Op::Scatter { values: x, indices }, _) => scatter(f64::of(&values[x]), i64::of(&values[indices]), rows, shape),
         (Op::Position(items), _) => Ok(models::positions(values[items].rows())),
         (Op::Forest(forest, x), Element::F32) => models::forest(forest, f32::of(&values[x])),
         (Op::Forest(forest, x), _) => models::forest(forest, f64::of(&values[x])),
@@ -153,14 +157,37 @@ fn gather<'a, T: Item>(table: &Tensor<T>, indices: &Tensor<i64>, rows: usize, sh
     let mut items = vec![];
     for (table, indices) in for_rows(table, rows).outer_iter().zip(for_rows(indices, rows).outer_iter()) {
         for &index in indices {
-            if !(-length..length).contains(&index) {
-                let message = format!("index {index} is out of range for an axis of length {length}");
-                return Err(Error::new(ErrorKind::Data, message));
-            }
-            items.extend(table.index_axis(Axis(0), index.rem_euclid(length) as usize).iter().copied());
+            items.extend(table.index_axis(Axis(0), position(index, length)?).iter().copied());
         }
     }
     Ok(ArrayD::from_shape_vec(with_rows(rows, shape), items).map_err(Error::internal)?.into())
+}
+
+fn scatter<'a, T: Item + LinalgScalar>(
+    values: &Tensor<T>,
+    indices: &Tensor<i64>,
+    rows: usize,
+    shape: &[usize],
+) -> Result<Value<'a>> {
+    let (mut tables, values) = (ArrayD::<T>::zeros(with_rows(rows, shape)), for_rows(values, rows));
+    let mut values = values.iter();
+    for (mut table, indices) in tables.outer_iter_mut().zip(for_rows(indices, rows).outer_iter()) {
+        for &index in indices {
+            let mut item = table.index_axis_mut(Axis(0), position(index, shape[0] as i64)?);
+            item.iter_mut().zip(values.by_ref()).for_each(|(sum, &value)| *sum = *sum + value);
+        }
+    }
+    Ok(tables.into())
+}
+
+fn position(index: i64, length: i64) -> Result<usize> {
+    if !(-length..length).contains(&index) {
+        return Err(Error::new(
+            ErrorKind::Data,
+            format!("index {index} is out of range for an axis of length {length}"),
+        ));
+    }
+    Ok(index.rem_euclid(length) as usize)
 }
 
 fn matmul<'a, T: Item + LinalgScalar>(a: &Tensor<T>, b: &Tensor<T>, rows: usize, shape: &[usize]) -> Result<Value<'a>> {

@@ -1,4 +1,4 @@
-//! Imports model files as tensor graphs, which the compiler treats like any other.
+//! Imports model files as tensor graphs, which the compiler treats like any other, and exports graphs as ONNX.
 
 mod boosted;
 mod format;
@@ -14,6 +14,7 @@ use tenrel_plan::tensor::{Function, most_live};
 use tenrel_plan::{Control, Error, ErrorKind, Result};
 
 use crate::format::Format;
+pub use crate::onnx::export::export;
 
 const MAX_LIVE_ELEMENTS: usize = 1 << 28;
 

@@ -3,13 +3,14 @@
 use std::ops::Range;
 use std::sync::Arc;
 
+use arrow::array::{ArrayRef, RecordBatch};
 use arrow::datatypes::SchemaRef;
 use datafusion::catalog::TableProvider;
 use datafusion::logical_expr::{Expr, LogicalPlan};
-use tenrel_plan::Control;
 use tenrel_plan::tensor::Function;
+use tenrel_plan::{Batches, Control, Result};
 
-use crate::Destination;
+use crate::{Destination, Examples};
 
 /// Names are matched whatever their letter case.
 pub trait Catalog {
@@ -22,10 +23,33 @@ pub trait Catalog {
 
     fn function_names(&self) -> Vec<String>;
 
+    fn report(&self, report: Report, model: &Name) -> Result<RecordBatch>;
+
+    fn evaluation(&self, model: &Name) -> Result<Evaluation>;
+
     /// Of the statement. Binding it reads text files through, to find their types.
     fn control(&self) -> Arc<Control>;
 
     fn threads(&self) -> usize;
+}
+
+/// What a trained model can list.
+#[derive(Clone, Copy)]
+pub enum Report {
+    History,
+    Weights,
+}
+
+/// Makes the columns of a result from all the rows of a query.
+pub type Summarize = Arc<dyn Fn(Batches) -> Result<Vec<ArrayRef>> + Send + Sync>;
+
+/// How the metrics of a trained model are computed.
+pub struct Evaluation {
+    pub scorer: Arc<Function>,
+    pub label: Option<String>,
+    pub schema: SchemaRef,
+    /// Takes rows of the scorer's result and the label.
+    pub summarize: Summarize,
 }
 
 pub enum Relation {
@@ -57,6 +81,7 @@ pub struct Name {
 }
 
 /// A plan whose types are checked, and the names of its columns as users see them.
+#[derive(Clone)]
 pub struct Query {
     pub plan: LogicalPlan,
     pub names: Vec<String>,
@@ -100,6 +125,13 @@ pub enum Change {
     Delete,
 }
 
+/// `OPTIONS (...) AS query`
+pub struct Training {
+    /// Each with its value, or with the items of its list.
+    pub options: Vec<(Name, Vec<Name>)>,
+    pub examples: Examples,
+}
+
 pub enum Command {
     Query(Query),
     CreateTable {
@@ -118,6 +150,15 @@ pub enum Command {
     CreateModel {
         name: Name,
         existing: Existing,
+        path: Name,
+    },
+    TrainModel {
+        name: Name,
+        existing: Existing,
+        training: Box<Training>,
+    },
+    ExportModel {
+        name: Name,
         path: Name,
     },
     /// `definition` is the text from the function's name on.
@@ -154,5 +195,11 @@ pub enum Command {
         analyze: bool,
         level: Option<Name>,
         query: Query,
+    },
+    ExplainTraining {
+        analyze: bool,
+        level: Option<Name>,
+        name: Name,
+        training: Box<Training>,
     },
 }

@@ -11,6 +11,7 @@ mod bind;
 mod command;
 mod errors;
 mod estimate;
+mod examples;
 mod files;
 mod frontend;
 mod limits;
@@ -25,10 +26,13 @@ mod similarity;
 mod types;
 mod unnest;
 
-pub use command::{Catalog, Change, Command, Existing, Layout, Name, Object, Query, Relation};
+pub use command::{
+    Catalog, Change, Command, Evaluation, Existing, Layout, Name, Object, Query, Relation, Report, Summarize, Training,
+};
 pub use errors::translate;
 pub use estimate::{cautious_rows, estimated_rows, estimated_work};
-pub use files::{Destination, FileTable};
+pub use examples::Examples;
+pub use files::{Destination, FileTable, cannot_write, replace_file};
 pub use frontend::Frontend;
 pub use lower::{Lowered, Scanned, lower};
 pub use model::work_per_row;

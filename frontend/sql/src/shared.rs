@@ -11,7 +11,7 @@ use async_trait::async_trait;
 use datafusion::catalog::{Session, TableProvider};
 use datafusion::common::stats::Precision;
 use datafusion::common::tree_node::{Transformed, TreeNode, TreeNodeRecursion};
-use datafusion::common::{Result, Statistics, project_schema};
+use datafusion::common::{DFSchema, Result, Statistics, project_schema};
 use datafusion::datasource::cte_worktable::CteWorkTable;
 use datafusion::datasource::{provider_as_source, source_as_provider};
 use datafusion::logical_expr::{Distinct, Expr, ExprSchemable, LogicalPlan, LogicalPlanBuilder, TableType};
@@ -21,13 +21,21 @@ use datafusion::physical_plan::empty::EmptyExec;
 use crate::errors::raise;
 use crate::plans::{columns, named_as, project};
 use crate::unnest::free;
-use crate::{estimated_rows, translate};
+use crate::{Summarize, estimated_rows, translate};
 
-#[derive(Debug)]
+#[derive(Clone)]
 struct Shared {
     /// Analyzed, and perhaps not unnested yet.
     plan: LogicalPlan,
     schema: SchemaRef,
+    /// Makes the table's one row, if that is not simply the plan's rows.
+    summarize: Option<Summarize>,
+}
+
+impl std::fmt::Debug for Shared {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        self.plan.fmt(f)
+    }
 }
 
 impl Shared {
@@ -49,7 +57,8 @@ impl TableProvider for Shared {
     }
 
     fn statistics(&self) -> Option<Statistics> {
-        let num_rows = estimated_rows(&self.plan).map_or(Precision::Absent, Precision::Inexact);
+        let rows = if self.summarize.is_some() { Some(1) } else { estimated_rows(&self.plan) };
+        let num_rows = rows.map_or(Precision::Absent, Precision::Inexact);
         Some(Statistics { num_rows, ..Statistics::new_unknown(&self.schema) })
     }
 
@@ -89,17 +98,27 @@ pub(crate) fn is_repeatable(plan: &LogicalPlan) -> bool {
 
 /// A plan with the columns of `plan`, whose copies all read one run of it.
 pub(crate) fn share(plan: LogicalPlan) -> Result<LogicalPlan> {
-    // DataFusion takes two scans of one name for the same.
-    static COUNT: AtomicUsize = AtomicUsize::new(0);
     let is_work_table = |operator: &LogicalPlan| matches!(operator, LogicalPlan::TableScan(scan) if source_as_provider(&scan.source).is_ok_and(|t| t.is::<CteWorkTable>()));
     // The rows of a recursive query differ from step to step.
     if any_operator(&plan, is_work_table) {
         return Ok(plan);
     }
-    let (names, number) = (plan.schema().columns(), COUNT.fetch_add(1, Relaxed));
-    let fields = plan.schema().fields().iter().enumerate();
+    let schema = plan.schema().clone();
+    as_table(plan, &schema, None)
+}
+
+/// A plan of one row with `schema`, which is made of all the rows of an analyzed plan.
+pub(crate) fn summary(plan: LogicalPlan, schema: &SchemaRef, summarize: Summarize) -> Result<LogicalPlan> {
+    as_table(plan, &DFSchema::try_from(schema.clone())?, Some(summarize))
+}
+
+fn as_table(plan: LogicalPlan, schema: &DFSchema, summarize: Option<Summarize>) -> Result<LogicalPlan> {
+    // DataFusion takes two scans of one name for the same.
+    static COUNT: AtomicUsize = AtomicUsize::new(0);
+    let (names, number) = (schema.columns(), COUNT.fetch_add(1, Relaxed));
+    let fields = schema.fields().iter().enumerate();
     let fields = fields.map(|(index, field)| Field::new(format!("§{number}.{index}"), field.data_type().clone(), true));
-    let shared = Shared { schema: Arc::new(Schema::new(fields.collect::<Vec<_>>())), plan };
+    let shared = Shared { schema: Arc::new(Schema::new(fields.collect::<Vec<_>>())), plan, summarize };
     let scan = LogicalPlanBuilder::scan("shared", provider_as_source(Arc::new(shared)), None)?.build()?;
     project(scan.clone(), columns(&scan).into_iter().zip(&names).map(|(column, name)| named_as(column, name)))
 }
@@ -159,8 +178,10 @@ impl Ctes {
     }
 }
 
-/// Runs a plan, and returns its rows as a table of the given schema. For a plan that is only explained, `None`.
-type Materialize<'a> = dyn FnMut(LogicalPlan, SchemaRef) -> tenrel_plan::Result<Option<Arc<dyn TableProvider>>> + 'a;
+/// Runs a plan, and returns its rows, or their summary, as a table of the given schema. For a plan that is only
+/// explained, `None`.
+type Materialize<'a> =
+    dyn FnMut(LogicalPlan, SchemaRef, Option<Summarize>) -> tenrel_plan::Result<Option<Arc<dyn TableProvider>>> + 'a;
 
 /// Turns the subqueries of an analyzed plan into joins, and each plan that it then shares into a table.
 /// `materialize` is given plans of which the same is true.
@@ -178,12 +199,12 @@ impl Resolver<'_, '_> {
     fn resolve(&mut self, plan: LogicalPlan) -> Result<LogicalPlan> {
         let plan = crate::unnest::unnest(plan)?;
         let resolved = plan.transform_up(|mut operator| {
-            let Some((plan, schema)) = Shared::with(&operator, |shared| (shared.plan.clone(), shared.schema())) else {
+            let Some(Shared { plan, schema, summarize }) = Shared::with(&operator, Shared::clone) else {
                 return Ok(Transformed::no(operator));
             };
             if !self.tables.contains_key(&schema) {
                 let plan = self.resolve(plan)?;
-                self.tables.insert(schema.clone(), (self.materialize)(plan, schema.clone()).map_err(raise)?);
+                self.tables.insert(schema.clone(), (self.materialize)(plan, schema.clone(), summarize).map_err(raise)?);
             }
             if let (LogicalPlan::TableScan(scan), Some(table)) = (&mut operator, &self.tables[&schema]) {
                 scan.source = provider_as_source(table.clone());

@@ -55,17 +55,23 @@ impl<'a> File<'a> {
             return Err(error.with_help(format!("it holds {some}")).suggesting(name, names.iter().map(String::as_str)));
         };
         let size = info.shape.iter().fold(1usize, |size, &length| size.saturating_mul(length));
-        *loaded = loaded.saturating_add(size);
-        if size > MAX_CONSTANT_ELEMENTS || *loaded > MAX_LOADED {
-            let limits = format!("{MAX_CONSTANT_ELEMENTS} elements in a tensor, or {MAX_LOADED} in a function");
-            return Err(Error::new(ErrorKind::Limit, format!("`{name}` passes the limit of {limits}")));
-        }
+        count_elements(name, size, loaded)?;
         let (start, end) = info.data_offsets;
         let mut raw = vec![0; end - start];
         let sought = self.file.seek(SeekFrom::Start(self.data_start + start as u64));
         sought.and_then(|_| self.file.read_exact(&mut raw)).map_err(|error| failure(self.path, error))?;
         Ok((decode(info.dtype, &raw)?, info.shape.clone()))
     }
+}
+
+/// Adds a tensor of weights to the elements that a function has `loaded`.
+pub fn count_elements(name: &str, size: usize, loaded: &mut usize) -> Result<()> {
+    *loaded = loaded.saturating_add(size);
+    if size > MAX_CONSTANT_ELEMENTS || *loaded > MAX_LOADED {
+        let limits = format!("{MAX_CONSTANT_ELEMENTS} elements in a tensor, or {MAX_LOADED} in a function");
+        return Err(Error::new(ErrorKind::Limit, format!("`{name}` passes the limit of {limits}")));
+    }
+    Ok(())
 }
 
 fn decode(dtype: Dtype, raw: &[u8]) -> Result<Data> {

@@ -129,8 +129,11 @@ impl RowLayout {
             end = end.next_multiple_of(bytes.min(8)) + bytes;
             end - bytes
         };
-        let slots =
-            cx.flow.states[state].columns().into_iter().map(|column| Slot::new(cx.facts(column), &mut place)).collect();
+        let slots = cx.flow().states[state]
+            .columns()
+            .into_iter()
+            .map(|column| Slot::new(cx.facts(column), &mut place))
+            .collect();
         Self { slots, words: end.div_ceil(8) }
     }
 }

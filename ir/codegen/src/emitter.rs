@@ -7,22 +7,70 @@ use std::ops::Deref;
 use tenrel_flow::{Facts, Flow, Pipeline};
 use tenrel_kernels::{Header, Kernel, Layout, Pinned};
 use tenrel_loops::{Callee, Code, Function, FunctionId, Module, Operand, Scalar, Value};
-use tenrel_plan::{ColumnId, Error, ErrorKind};
+use tenrel_plan::tensor::Graph;
+use tenrel_plan::{ColumnId, Error, ErrorKind, Result};
 
 use crate::Vectors;
 
-const CACHE_LINE: usize = 64;
+pub(crate) const CACHE_LINE: usize = 64;
 
-/// Shared by the functions of one pipeline.
+/// Shared by the functions of one pipeline, or of one step of training.
 pub(crate) struct Context<'a> {
-    pub flow: &'a Flow,
-    pub pipeline: &'a Pipeline,
+    query: Option<(&'a Flow, &'a Pipeline)>,
+    pub tensors: &'a Graph,
     pub vectors: Vectors,
+    pub vectorize: bool,
     pub layout: RefCell<Layout>,
     pub module: RefCell<Module>,
+    /// The size and the place of each.
+    temporaries: RefCell<Vec<(usize, usize)>>,
 }
 
 impl<'a> Context<'a> {
+    pub fn of_pipeline(flow: &'a Flow, pipeline: &'a Pipeline, vectors: Vectors) -> Self {
+        let tensors = Self::of_tensors(&flow.plan.tensors, vectors, flow.options.vectorize, size_of::<Header>());
+        Self { query: Some((flow, pipeline)), ..tensors }
+    }
+
+    pub fn of_tensors(tensors: &'a Graph, vectors: Vectors, vectorize: bool, header_bytes: usize) -> Self {
+        let layout = RefCell::new(Layout { frame_bytes: header_bytes, ..Layout::default() });
+        let (module, temporaries) = Default::default();
+        Self { query: None, tensors, vectors, vectorize, layout, module, temporaries }
+    }
+
+    pub fn flow(&self) -> &'a Flow {
+        self.query.expect("only a pipeline has relations").0
+    }
+
+    pub fn pipeline(&self) -> &'a Pipeline {
+        self.query.expect("only a pipeline has relations").1
+    }
+
+    pub fn finish(self) -> Result<(Module, Layout)> {
+        let module = self.module.into_inner();
+        if cfg!(debug_assertions) {
+            module.verify().map_err(Error::internal)?;
+        }
+        Ok((module, self.layout.into_inner()))
+    }
+
+    /// A place that is free again when the next is asked for.
+    pub fn temporary(&self, bytes: usize) -> usize {
+        let known = self.temporaries.borrow().iter().find(|known| known.0 >= bytes).map(|known| known.1);
+        known.unwrap_or_else(|| {
+            let place = self.reserve(bytes);
+            self.temporaries.borrow_mut().push((bytes, place));
+            place
+        })
+    }
+
+    /// The place that will hold the address of some memory.
+    pub fn pin(&self, memory: Pinned) -> usize {
+        let place = self.reserve(size_of::<usize>());
+        self.layout.borrow_mut().constants.push((place, memory));
+        place
+    }
+
     /// A place in the frame. It starts as zeros.
     pub fn reserve(&self, bytes: usize) -> usize {
         let end = &mut self.layout.borrow_mut().frame_bytes;
@@ -32,7 +80,7 @@ impl<'a> Context<'a> {
     }
 
     pub fn facts(&self, column: ColumnId) -> &'a Facts {
-        self.flow.facts.column(column)
+        self.flow().facts.column(column)
     }
 
     /// Adds `fn name(frame, rows) -> status`.
@@ -86,9 +134,7 @@ impl Emitter<'_> {
 
     /// The address of some memory. It is an argument, so the code does not depend on what is there.
     pub fn pin(&self, memory: Pinned) -> Value {
-        let place = self.cx.reserve(size_of::<usize>());
-        self.cx.layout.borrow_mut().constants.push((place, memory));
-        self.fixed(Scalar::Ptr, place)
+        self.fixed(Scalar::Ptr, self.cx.pin(memory))
     }
 
     pub fn worker(&self) -> Value {
@@ -112,6 +158,16 @@ impl Emitter<'_> {
             faults.push(Error::new(kind, message()));
             self.ret(self.index(faults.len()));
         });
+    }
+
+    /// The last piece overlaps the one before it, so that all are of one size.
+    pub fn copy(&self, from: Value, to: Value, bytes: usize) {
+        let size = (self.cx.vectors.bits / 8).min(1 << bytes.ilog2());
+        let ty = if size > 8 { Scalar::I64.by(size / 8) } else { Scalar::int(size).into() };
+        let piece = |at: Value| self.store(self.offset(to, at), self.load(ty, self.offset(from, at)));
+        let (pieces, last) = (bytes.div_ceil(size), self.index(bytes - size));
+        self.times(pieces - 1, |number| piece(self.mul(number, size)));
+        piece(last);
     }
 
     /// Adds to a number in memory.

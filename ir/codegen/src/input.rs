@@ -62,7 +62,7 @@ impl Inputs {
     pub fn new(cx: &Context, number: usize, leg: &Leg) -> Self {
         let columns = leg.columns.iter();
         if let Input::State(state) = leg.input
-            && !matches!(cx.flow.states[state], State::Buffer(_))
+            && !matches!(cx.flow().states[state], State::Buffer(_))
         {
             let slots = RowLayout::new(cx, state).slots;
             return Self(columns.map(|&(position, column)| (column, Reader::Row(slots[position]))).collect());
@@ -76,8 +76,8 @@ impl Inputs {
     }
 
     fn arrow(cx: &Context, leg: usize, position: usize, column: ColumnId) -> Reader {
-        let (plan, facts) = (&cx.flow.plan, cx.facts(column));
-        let encoding = match cx.pipeline.legs[leg].input {
+        let (plan, facts) = (&cx.flow().plan, cx.facts(column));
+        let encoding = match cx.pipeline().legs[leg].input {
             Input::Source(source) => &plan[source].columns[position].encoding,
             _ => &Encoding::Plain,
         };

@@ -49,7 +49,7 @@ impl Emitter<'_> {
 
     /// Whether the locator's chain may hold a match, and the word that says so.
     fn test_locator(&self, table: StateId, locator: Datum) -> (Value, Value) {
-        let (word, wanted) = if self.cx.flow.table(table).index == TableIndex::Hash {
+        let (word, wanted) = if self.cx.flow().table(table).index == TableIndex::Hash {
             let bit = |shift| self.shl(self.index(1 << POINTER_BITS), self.and(self.ushr(locator.value, shift), 15));
             (
                 self.load(Scalar::I64, self.hashed_head_address(table, locator.value)),
@@ -65,14 +65,14 @@ impl Emitter<'_> {
     /// The address of the first row of the locator's chain, as an integer: 0 if there is none.
     fn chain(&self, table: StateId, locator: Option<Datum>) -> Value {
         let Some(locator) = locator else { return self.load(Scalar::I64, self.head_address(table, self.index(0))) };
-        if let TableIndex::Sorted { .. } = self.cx.flow.table(table).index {
+        if let TableIndex::Sorted { .. } = self.cx.flow().table(table).index {
             let locators = self.table_field(table, Scalar::Ptr, offset_of!(TableView, locators));
             let rows = self.table_field(table, Scalar::I64, offset_of!(TableView, rows));
             let first = self.kernel(kernels::SEEK, &[locators, rows, locator.value]);
             return self.select(locator.valid, self.load(Scalar::I64, self.head_address(table, first)), 0);
         }
         let (is_present, word) = self.test_locator(table, locator);
-        if self.cx.flow.table(table).index == TableIndex::Hash {
+        if self.cx.flow().table(table).index == TableIndex::Hash {
             return self.select(is_present, self.and(word, (1u64 << POINTER_BITS) - 1), 0);
         }
         self.replace_if(is_present, self.index(0), || {
@@ -110,14 +110,14 @@ impl Row<'_> {
     /// A place in a bitmap is always inside it, even in a lane that is NULL or dead.
     pub fn locate(&mut self, Locate { table, keys, locator, prefetch }: &Locate) {
         let e = self.e;
-        let datum = if let TableIndex::Bitmap(range) = e.cx.flow.table(*table).index {
+        let datum = if let TableIndex::Bitmap(range) = e.cx.flow().table(*table).index {
             let key = self.column(keys[0].0);
             let width = e.scalar_of(key.value).max(scalar_of(Form::holding(range)));
             let offset = e.sub(e.convert(key.value, width), range.min);
             let is_sure = self.lanes == 1 && !e.cx.facts(*locator).nullable;
             let inside = if is_sure { e.bool(true) } else { e.ult(offset, range.max - range.min + 1) };
             Datum::new(e.convert(e.select(inside, offset, 0), Scalar::I32), e.and(key.valid, inside))
-        } else if let TableIndex::Sorted { descending } = e.cx.flow.table(*table).index {
+        } else if let TableIndex::Sorted { descending } = e.cx.flow().table(*table).index {
             let key = e.canonical(self.column(keys[0].0));
             key.map(|number| if descending { e.not(e.ordinal(number)) } else { e.ordinal(number) })
         } else {
@@ -131,7 +131,7 @@ impl Row<'_> {
             )
         };
         if *prefetch {
-            e.prefetch(match e.cx.flow.table(*table).index {
+            e.prefetch(match e.cx.flow().table(*table).index {
                 TableIndex::Hash => e.hashed_head_address(*table, datum.value),
                 _ => e.ranked_head_address(
                     *table,
@@ -164,7 +164,7 @@ impl Row<'_> {
     pub fn insert(&mut self, table: StateId, locator: Option<ColumnId>, columns: &[ColumnId]) {
         let (e, cx) = (self.e, self.e.cx);
         let layout = RowLayout::new(cx, table);
-        let index = match cx.flow.table(table).index {
+        let index = match cx.flow().table(table).index {
             TableIndex::Chain => kernels::TableIndex::Chain,
             TableIndex::Bitmap(range) => kernels::TableIndex::Bitmap((range.max - range.min + 1) as usize),
             TableIndex::Hash => kernels::TableIndex::Hash,
@@ -193,7 +193,7 @@ impl Row<'_> {
         let e = self.e;
         let layout = RowLayout::new(e.cx, probe.table);
         // What the conditions read of this row is loaded once, and not for each row of the chain.
-        probe.reads(&e.cx.flow.plan).into_iter().for_each(|column| _ = self.column(column));
+        probe.reads(&e.cx.flow().plan).into_iter().for_each(|column| _ = self.column(column));
         let next = e.var(self.column(probe.chain).value);
         let mark = |row| layout.slots.last().map_or(row, |slot| e.offset(row, slot.value));
         e.poll();

@@ -14,12 +14,11 @@ mod stage;
 mod tensor;
 mod tile;
 
-use std::cell::RefCell;
-
 use tenrel_flow::{Flow, Pipeline, State};
-use tenrel_kernels::{Header, Layout};
+use tenrel_kernels::{Layout, StepHeader};
 use tenrel_loops::Module;
-use tenrel_plan::{Error, Result};
+use tenrel_plan::Result;
+use tenrel_plan::tensor::Step;
 
 use crate::emitter::Context;
 
@@ -40,15 +39,17 @@ pub struct Vectors {
 }
 
 pub fn generate(flow: &Flow, pipeline: &Pipeline, vectors: Vectors) -> Result<(Module, Layout)> {
-    let layout = RefCell::new(Layout { frame_bytes: size_of::<Header>(), ..Layout::default() });
-    let context = Context { flow, pipeline, vectors, layout, module: RefCell::default() };
+    let context = Context::of_pipeline(flow, pipeline, vectors);
     stage::generate(&context);
     if let Some(state) = pipeline.sink().filter(|&state| matches!(flow.states[state], State::Groups(_))) {
         groups::generate_merge(&context, state);
     }
-    let module = context.module.into_inner();
-    if cfg!(debug_assertions) {
-        module.verify().map_err(Error::internal)?;
-    }
-    Ok((module, context.layout.into_inner()))
+    context.finish()
+}
+
+/// Entry 0 computes the sums, and entry 1 is the update, if there is one.
+pub fn generate_step(step: &Step, vectors: Vectors, vectorize: bool) -> Result<(Module, Layout)> {
+    let context = Context::of_tensors(&step.graph, vectors, vectorize, size_of::<StepHeader>());
+    tensor::step::generate(&context, step);
+    context.finish()
 }

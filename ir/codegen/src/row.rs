@@ -91,6 +91,6 @@ impl<'a> Row<'a> {
     }
 
     pub fn facts(&self, expr: ExprId) -> &'a Facts {
-        self.e.cx.flow.facts.expr(expr)
+        self.e.cx.flow().facts.expr(expr)
     }
 }

@@ -63,7 +63,7 @@ impl Tile {
             }
         }
         let outputs = score.outputs.iter().map(|&(value, own)| {
-            let ty = cx.flow.plan.tensors.ty(value).clone();
+            let ty = cx.tensors.ty(value).clone();
             column(own, (ty.rank() > 0).then_some(TensorList { ty, null_is_nan: false, is_sequence: false }))
         });
         SelectionTile {
@@ -80,7 +80,7 @@ impl Tile {
 
 /// Scores of one program have one signature, whatever the numbers of their nodes and inputs in their plans.
 fn memo_site(cx: &Context, score: &Score, selection: &Selection, Memo { work, cost }: Memo) -> MemoSite {
-    let (graph, mut hashes, mut forests) = (&cx.flow.plan.tensors, HashMap::<TensorId, u64>::new(), vec![]);
+    let (graph, mut hashes, mut forests) = (cx.tensors, HashMap::<TensorId, u64>::new(), vec![]);
     let hasher = BuildHasherDefault::<DefaultHasher>::default();
     for node in graph.reachable(&score.values()) {
         let mut op = graph[node].clone();
@@ -98,7 +98,7 @@ fn memo_site(cx: &Context, score: &Score, selection: &Selection, Memo { work, co
     let tokenizer = selection
         .tokenizer
         .as_ref()
-        .map(|tokenizer| (Arc::as_ptr(&cx.flow.plan[tokenizer.function]).cast::<()>(), tokenizer.texts.len()));
+        .map(|tokenizer| (Arc::as_ptr(&cx.flow().plan[tokenizer.function]).cast::<()>(), tokenizer.texts.len()));
     let outputs = score.values().iter().map(|value| hashes[value]).collect_vec();
     MemoSite { signature: hasher.hash_one((inputs.collect_vec(), tokenizer, outputs)), forests, work, cost }
 }

@@ -34,15 +34,15 @@ type Outlet = (Tile, FunctionId);
 
 /// Callees come first, so legs and stages are generated from the last to the first.
 pub(crate) fn generate(cx: &Context) {
-    cx.layout.borrow_mut().inputs.resize_with(cx.pipeline.legs.len(), Vec::new);
+    cx.layout.borrow_mut().inputs.resize_with(cx.pipeline().legs.len(), Vec::new);
     let mut junctions = HashMap::new();
-    for (number, leg) in cx.pipeline.legs.iter().enumerate().rev() {
+    for (number, leg) in cx.pipeline().legs.iter().enumerate().rev() {
         let outlet = match leg.stages.last().map(|stage| &stage.exit) {
             Some(Exit::Meet { junction, .. }) => junctions.get(junction),
             _ => None,
         };
         if let Input::Junction(junction) = leg.input {
-            let tile = Tile::new(cx, &cx.flow.junctions[junction], false, None, false);
+            let tile = Tile::new(cx, &cx.flow().junctions[junction], false, None, false);
             let function = generate_leg(cx, number, leg, &Inputs::of_tile(&tile), outlet);
             junctions.insert(junction, (tile, function));
         } else {
@@ -108,7 +108,7 @@ fn emit_stage(e: &Emitter, stage: &Stage, inputs: &Inputs, from: Option<&Tile>, 
                 (Some(source), Facts { dictionary: Some(_), .. }) => (target, row.column(source)),
                 (Some(source), _) => (target, row.decoded_column(source)),
             };
-            e.cx.flow.junctions[*junction].iter().zip(columns).map(value).collect_vec()
+            e.cx.flow().junctions[*junction].iter().zip(columns).map(value).collect_vec()
         }),
     }
 }
@@ -168,7 +168,7 @@ fn within_bound(row: &mut Row, key: ColumnId, descending: bool) -> Value {
     let (e, cx) = (row.e, row.e.cx);
     let facts = Facts { nullable: true, ..cx.facts(key).clone().decoded() };
     let slot = Slot::new(&facts, |bytes| cx.reserve(bytes));
-    cx.layout.borrow_mut().bound = Some(describe(cx.flow.plan[key].data_type.clone(), &facts, slot));
+    cx.layout.borrow_mut().bound = Some(describe(cx.flow().plan[key].data_type.clone(), &facts, slot));
     let (key, bound) = (row.decoded_column(key), e.hoist(|| slot.load(e, e.frame)));
     let is_after = if descending { e.less(key, bound) } else { e.less(bound, key) };
     e.not(e.and(is_after, e.and(key.valid, bound.valid)))
@@ -193,7 +193,7 @@ impl Packer<'_> {
             e.store(e.item(e.at(place), at, 4), arrange(positions));
         }
         e.set(self.filled, e.add(at, e.count(mask)));
-        e.if_rarely(e.gt(e.get(self.filled), e.cx.pipeline.tile_rows - lanes), || self.flush(row.index));
+        e.if_rarely(e.gt(e.get(self.filled), e.cx.pipeline().tile_rows - lanes), || self.flush(row.index));
     }
 
     fn flush(&self, position: Value) {

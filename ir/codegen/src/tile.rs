@@ -36,7 +36,7 @@ impl Tile {
         let blocks = score.map(|score| Blocks::new(cx, score));
         let spare = blocks.as_ref().map_or(0, Blocks::rows).max(MAX_LANES);
         // An odd number of cache lines keeps the arrays from competing for the same sets of the cache.
-        let capacity = ((cx.pipeline.tile_rows + spare).div_ceil(16) | 1) * 16;
+        let capacity = ((cx.pipeline().tile_rows + spare).div_ceil(16) | 1) * 16;
         let array = |bytes| cx.reserve(capacity * bytes);
 
         let mut slots = BTreeMap::new();
@@ -65,7 +65,7 @@ impl Tile {
     }
 
     pub fn column(&self, cx: &Context, column: ColumnId) -> TileColumn {
-        describe(cx.flow.plan[column].data_type.clone(), cx.facts(column), self.slots[&column])
+        describe(cx.flow().plan[column].data_type.clone(), cx.facts(column), self.slots[&column])
     }
 
     pub fn apply(&self, e: &Emitter, op: &TileOp, inputs: &Inputs, rows: Value) {
@@ -82,7 +82,7 @@ impl Tile {
             }
             TileOp::Call { function, guard, arguments, result } => {
                 let call = LibraryCall {
-                    function: cx.flow.plan[*function].clone(),
+                    function: cx.flow().plan[*function].clone(),
                     guard: guard.map(|guard| self.slots[&guard].value),
                     arguments: describe(arguments),
                     result: self.column(cx, *result),
@@ -92,8 +92,8 @@ impl Tile {
                 e.check(e.kernel(worker::CALL_LIBRARY, &[e.worker(), e.index(site), rows]));
             }
             TileOp::Append { state, columns } => {
-                let schema = cx.flow.plan.schema(&cx.flow.states[*state].columns());
-                let enough = match &cx.flow.states[*state] {
+                let schema = cx.flow().plan.schema(&cx.flow().states[*state].columns());
+                let enough = match &cx.flow().states[*state] {
                     State::Buffer(Buffer { order, skip, fetch: Some(fetch), .. }) if order.is_empty() => {
                         fetch.saturating_add(*skip)
                     }

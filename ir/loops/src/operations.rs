@@ -213,6 +213,17 @@ impl Code {
         self.define(Op::Shuffle(vectors, lanes), ty)
     }
 
+    /// `count` lanes from `first` on. One lane is a scalar.
+    pub fn lanes_of(&self, vector: Value, first: usize, count: usize) -> Value {
+        if count > 1 {
+            return self.shuffle([vector; 2], first..first + count);
+        }
+        let ty = self.type_of(vector);
+        let slot = self.stack_slot(ty.lanes * ty.scalar.bytes());
+        self.store(slot, vector);
+        self.load(ty.scalar, self.offset(slot, first * ty.scalar.bytes()))
+    }
+
     pub fn lookup(&self, table: Value, indices: Value) -> Value {
         self.define(Op::Lookup { table, indices }, self.type_of(indices))
     }

@@ -15,9 +15,24 @@ pub struct Control {
     reason: OnceLock<Error>,
     rows_read: AtomicU64,
     rows_expected: AtomicU64,
+    training: Mutex<Option<Training>>,
     memory_limit: Option<usize>,
     memory_used: AtomicUsize,
     shared: Mutex<HashMap<u64, Arc<dyn Any + Send + Sync>>>,
+}
+
+/// How far the training of a model has come.
+#[derive(Clone, Copy, Debug, PartialEq)]
+#[non_exhaustive]
+pub struct Training {
+    /// The pass over the rows that is under way, from 1.
+    pub epoch: usize,
+    /// The most passes that there will be.
+    pub epochs: usize,
+    /// The share of all those passes that is done, from 0 to 1.
+    pub done: f64,
+    /// The mean loss of the latest rows.
+    pub loss: f64,
 }
 
 impl Control {
@@ -60,6 +75,20 @@ impl Control {
 
     pub fn count_rows(&self, rows: usize) {
         self.rows_read.fetch_add(rows as u64, Relaxed);
+    }
+
+    /// `within` is the share of the epoch that is done.
+    pub fn report_epoch(&self, epoch: usize, epochs: usize, within: f64, loss: f64) {
+        let done = (epoch as f64 - 1.0 + within) / epochs as f64;
+        *self.training.lock().unwrap_or_else(PoisonError::into_inner) = Some(Training { epoch, epochs, done, loss });
+    }
+
+    pub fn end_training(&self) {
+        *self.training.lock().unwrap_or_else(PoisonError::into_inner) = None;
+    }
+
+    pub fn training(&self) -> Option<Training> {
+        *self.training.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
     /// Rows read so far, and rows expected in all: zero when that is unknown.

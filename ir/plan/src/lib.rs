@@ -10,6 +10,7 @@ mod estimate;
 mod expr;
 mod join;
 mod like;
+mod moments;
 mod plan;
 mod print;
 mod rel;
@@ -22,7 +23,7 @@ mod typing;
 mod verify;
 
 pub use apply::Argument;
-pub use control::{Control, Reservation};
+pub use control::{Control, Reservation, Training};
 pub use error::{Error, ErrorKind, Result, closest};
 pub use estimate::Estimator;
 pub use expr::{
@@ -31,8 +32,9 @@ pub use expr::{
 };
 pub use join::{JoinKey, JoinKind, KeyNulls, Side};
 pub use like::Pattern;
+pub use moments::{Factor, Moments};
 pub use plan::Plan;
 pub use rel::{Aggregate, AggregateFunction, Population, Rel, RelId, SortKey};
 pub use repr::{Range, Repr};
-pub use source::{Batches, Bounds, Encoding, Source, SourceColumn, SourceId, SourceInfo};
+pub use source::{Batches, Bounds, Encoding, Sink, Source, SourceColumn, SourceId, SourceInfo};
 pub use type_names::sql_type;

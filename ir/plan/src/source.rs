@@ -85,6 +85,9 @@ pub enum Encoding {
 
 pub type Batches = Box<dyn Iterator<Item = Result<RecordBatch>> + Send>;
 
+/// Takes the rows of a result a few at a time, in no order, on whichever threads compute them.
+pub type Sink = std::sync::Arc<dyn Fn(RecordBatch) -> Result<()> + Send + Sync>;
+
 /// The rows of a source: batches with the columns of its [`SourceInfo`], in their order and encodings.
 ///
 /// Workers share partitions, so one partition of cheap batches keeps all of them busy, and keeps its order.

@@ -65,6 +65,7 @@ kernels! {
                 builder.push(&worker.frame, column, rows, 0..rows);
             }
             worker.output_rows += rows;
+            worker.pour()?;
             worker.account()
         });
         let has_enough = worker.layout.output.as_ref().is_some_and(|output| worker.output_rows >= output.enough);

@@ -11,7 +11,7 @@ use std::sync::Arc;
 
 use arrow::array::{ArrayRef, RecordBatch, RecordBatchOptions};
 use itertools::Itertools;
-use tenrel_plan::{Control, Error, Reservation, Result};
+use tenrel_plan::{Control, Error, Reservation, Result, Sink};
 
 pub use self::calls::{APPEND, CALL_LIBRARY, INSERT_GROUP, KEEP_STRING, NEW_CHUNK, READ_LISTS, WRITE_LISTS};
 use self::selection::Selections;
@@ -66,6 +66,8 @@ pub struct Worker {
     chunks: Vec<Chunk>,
     output: Vec<ColumnBuilder>,
     output_rows: usize,
+    /// Takes the output as it is made, if it is not to be returned.
+    pub sink: Option<Sink>,
     bound: Held,
     dealing: Option<Dealing>,
     selections: Selections,
@@ -99,6 +101,7 @@ impl Worker {
             chunks: vec![],
             output: vec![],
             output_rows: 0,
+            sink: None,
             _probed: probed.to_vec(),
             error: None,
         };
@@ -164,6 +167,7 @@ impl Worker {
                 }
             }
         }
+        self.pour()?;
         let bytes = self.output_bytes();
         let output = self.take_output()?;
         let mut held = take(&mut self.held);
@@ -202,6 +206,11 @@ impl Worker {
             fault => Err(self.layout.faults[fault as usize - 1].clone()),
         };
         result.inspect_err(|error| self.selections.abandon(error))
+    }
+
+    fn pour(&mut self) -> Result<()> {
+        let Some(sink) = self.sink.clone() else { return Ok(()) };
+        self.take_output()?.map_or(Ok(()), |batch| sink(batch))
     }
 
     fn take_output(&mut self) -> Result<Option<RecordBatch>> {

@@ -7,12 +7,15 @@ use std::time::{Duration, Instant};
 
 use indicatif::{ProgressBar, ProgressStyle};
 use parking_lot::Mutex;
-use tenrel::Monitor;
+use tenrel::{Monitor, Training};
 
 const PATIENCE: Duration = Duration::from_millis(400);
 const FRAME: Duration = Duration::from_millis(100);
 const BAR: &str = "{spinner} {elapsed} [{wide_bar}] {percent}%  {human_pos} of {human_len} rows";
 const COUNTER: &str = "{spinner} {elapsed}  {human_pos} rows";
+const TRAINING: &str = "{spinner} {elapsed} [{wide_bar}] {percent}%  {msg}";
+/// The length of the bar of a training.
+const STEPS: u64 = 1000;
 const SPINNER: &str = "{spinner} {elapsed}";
 
 pub struct Progress {
@@ -60,8 +63,11 @@ impl Work {
         if elapsed < PATIENCE {
             return;
         }
-        let (read, expected) = monitor.progress();
+        let training = monitor.training();
+        let (read, expected) =
+            training.map_or_else(|| monitor.progress(), |t| ((t.done * STEPS as f64) as u64, Some(STEPS)));
         let template = match expected {
+            _ if training.is_some() => TRAINING,
             Some(expected) if read <= expected => BAR,
             _ if read > 0 => COUNTER,
             _ => SPINNER,
@@ -69,6 +75,14 @@ impl Work {
         let bar = self.bar.get_or_insert_with(|| ProgressBar::no_length().with_elapsed(elapsed));
         if let Ok(style) = ProgressStyle::with_template(template) {
             bar.set_style(style.progress_chars("=> "));
+        }
+        if let Some(Training { epoch, epochs, loss, .. }) = training {
+            let loss = match loss {
+                _ if loss.is_nan() => String::new(),
+                1e-3..1e6 => format!(", loss {loss:.4}"),
+                _ => format!(", loss {loss:.3e}"),
+            };
+            bar.set_message(format!("epoch {epoch} of {epochs}{loss}"));
         }
         bar.update(|state| {
             state.set_len(expected.unwrap_or(read));

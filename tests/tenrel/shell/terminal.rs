@@ -155,3 +155,13 @@ fn lines_typed_ahead_are_not_lost() {
     terminal.press("SELECT 40 + 1 AS n;\rSELECT 40 + 2 AS n;\r");
     assert!(terminal.wait_for("│ 42 │").contains("│ 41 │"));
 }
+
+#[test]
+fn training_shows_its_epoch_and_its_loss() {
+    let mut terminal = Terminal::new();
+    let options = "model_type = 'mlp', epochs = 1000000";
+    terminal.press(&format!("CREATE MODEL m OPTIONS ({options}) AS SELECT i, i % 7 AS label FROM range(9000) t(i);\r"));
+    terminal.wait_for(" of 1000000, loss ");
+    interrupt(&terminal.child);
+    terminal.wait_for("error: cancelled");
+}

@@ -11,7 +11,7 @@ use std::sync::Arc;
 use arrow::array::{RecordBatch, RecordBatchOptions};
 use tenrel_flow::{Input, State, StateId};
 use tenrel_kernels::{JoinTable, Team};
-use tenrel_plan::{Control, Error, Result, Source};
+use tenrel_plan::{Control, Error, Result, Sink, Source};
 
 use self::morsels::Feed;
 use self::output::Output;
@@ -93,7 +93,7 @@ impl Execution {
     }
 
     /// Fills every state but the last.
-    fn start(&mut self) -> Result<Output> {
+    fn start(&mut self, pour: Option<Sink>) -> Result<Output> {
         let (query, control, profile) = (self.query.clone(), self.control.clone(), self.profile());
         let shared = Shared { team: query.engine.team(query.options.threads)?, query, control, profile };
         let flow = &shared.query.flow;
@@ -105,13 +105,16 @@ impl Execution {
             )));
         }
         for (number, pipeline) in flow.pipelines.iter().enumerate() {
-            let run = self.prepare(&shared, number)?;
+            let mut run = self.prepare(&shared, number)?;
             let Some(sink) = pipeline.sink() else {
                 run.fill(|_, _| Ok(((), 0)))?;
                 continue;
             };
             match &flow.states[sink] {
-                State::Buffer(buffer) if sink == flow.result.0 => return Output::new(run, buffer),
+                State::Buffer(buffer) if sink == flow.result.0 => {
+                    run.sink = pour.filter(|_| buffer.order.is_empty() && buffer.skip == 0 && buffer.fetch.is_none());
+                    return Output::new(run, buffer);
+                }
                 State::Buffer(buffer) => {
                     let (batches, memory) = Output::new(run, buffer)?.collect()?;
                     self.filled.insert(sink, Feed::Batches(batches, memory));
@@ -128,14 +131,26 @@ impl Execution {
 
     fn advance(&mut self) -> Result<Option<RecordBatch>> {
         if let Progress::Waiting = self.progress {
-            self.progress = Progress::Streaming(Box::new(self.start()?));
+            self.progress = Progress::Streaming(Box::new(self.start(None)?));
         }
         let Progress::Streaming(output) = &mut self.progress else { return Ok(None) };
-        let Some(batch) = output.next(false)? else { return Ok(None) };
-        let columns = self.query.flow.result.1.iter().map(|&position| batch.column(position).clone()).collect();
-        let options = RecordBatchOptions::new().with_row_count(Some(batch.num_rows()));
-        Ok(Some(RecordBatch::try_new_with_options(self.query.schema(), columns, &options)?))
+        output.next(false)?.map(|batch| result_of(&self.query, &batch)).transpose()
     }
+
+    /// Runs to the end. Unless the rows are sorted or cut, each worker gives them to `sink` a tile at a time.
+    pub fn pour(mut self, sink: Sink) -> Result<()> {
+        let query = self.query.clone();
+        let sink: Sink = Arc::new(move |batch| sink(result_of(&query, &batch)?));
+        let mut output = self.start(Some(sink.clone()))?;
+        std::iter::from_fn(|| output.next(false).transpose()).try_for_each(|batch| sink(batch?))
+    }
+}
+
+/// From the columns of the last buffer to those of the result.
+fn result_of(query: &Query, batch: &RecordBatch) -> Result<RecordBatch> {
+    let columns = query.flow.result.1.iter().map(|&position| batch.column(position).clone()).collect();
+    let options = RecordBatchOptions::new().with_row_count(Some(batch.num_rows()));
+    Ok(RecordBatch::try_new_with_options(query.schema(), columns, &options)?)
 }
 
 impl Iterator for Execution {

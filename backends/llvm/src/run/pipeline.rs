@@ -8,7 +8,7 @@ use arrow::array::RecordBatch;
 use itertools::Itertools;
 use parking_lot::Mutex;
 use tenrel_kernels::{GroupRows, JoinTable, Layout, Morsel, Worker};
-use tenrel_plan::{Error, Reservation, Result};
+use tenrel_plan::{Error, Reservation, Result, Sink};
 
 use super::Shared;
 use super::morsels::{Feed, Morsels};
@@ -32,6 +32,8 @@ pub(super) struct Run {
     workers: Vec<Mutex<Option<Worker>>>,
     /// Of the batches that waves have returned.
     pub memory: Mutex<Reservation>,
+    /// Takes the output in place of the waves.
+    pub sink: Option<Sink>,
 }
 
 impl Run {
@@ -54,7 +56,7 @@ impl Run {
         let legs = feeds.into_iter().rev().map(morsels).collect();
         let workers = (0..shared.team.size()).map(|_| Mutex::default()).collect();
         let memory = Mutex::new(Reservation::new(&shared.control, purpose));
-        Self { shared, number, legs, code, tier, layout, probed, workers, memory }
+        Self { shared, number, legs, code, tier, layout, probed, workers, memory, sink: None }
     }
 
     fn native(&self) -> Result<Arc<Native>> {
@@ -66,7 +68,9 @@ impl Run {
     }
 
     fn new_worker(&self) -> Result<Worker> {
-        Worker::new(self.layout.clone(), &self.probed, &self.shared.control)
+        let mut worker = Worker::new(self.layout.clone(), &self.probed, &self.shared.control)?;
+        worker.sink = self.sink.clone();
+        Ok(worker)
     }
 
     fn process(&self, member: usize, leg: usize, morsel: &Morsel, reduce: Reduce) -> Result<Option<RecordBatch>> {

@@ -10,5 +10,6 @@ mod rewrites;
 #[path = "../../../../ir/plan/tests/plan/samples.rs"]
 mod samples;
 mod sequences;
+mod steps;
 mod support;
 mod tensors;

@@ -26,7 +26,7 @@ fn dense(rng: &mut Rng, graph: &mut Graph, x: TensorId, outputs: usize) -> Resul
 }
 
 /// A transformer of `(ids, biases, number)`, which returns its items and each way to pool them.
-fn encoder(rng: &mut Rng, element: Element, heads: usize, width: usize) -> Result<Function> {
+pub fn encoder(rng: &mut Rng, element: Element, heads: usize, width: usize) -> Result<Function> {
     let types = [Element::I64, element, element].map(|element| TensorType::new(element, []));
     let (mut graph, hidden) = (Graph::default(), heads * width);
     let (ids, bias) = (graph.sequence(0, types[0].clone())?, graph.sequence(1, types[1].clone())?);

@@ -36,6 +36,7 @@ pub fn options(vector_bits: u32, disabled: &[&str]) -> Options {
         threads: 3,
         vector_bits: Some(vector_bits),
         disabled: disabled.iter().map(|name| name.to_string()).collect(),
+        ..Options::default()
     }
 }
 

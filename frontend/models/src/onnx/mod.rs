@@ -3,6 +3,7 @@
 mod batch;
 mod census;
 mod distances;
+pub(crate) mod export;
 mod features;
 mod node;
 mod operators;

@@ -1,10 +1,12 @@
-//! The messages of an ONNX file, with only the fields that we read. `prost` skips the rest, and limits nesting.
+//! The messages of an ONNX file, with only the fields that we use. `prost` skips the rest, and limits nesting.
 
 use prost::Message;
 use prost::bytes::Bytes;
 
 #[derive(Clone, PartialEq, Message)]
 pub struct Model {
+    #[prost(int64, tag = "1")]
+    pub version: i64,
     #[prost(bytes = "bytes", tag = "2")]
     pub producer: Bytes,
     #[prost(message, optional, tag = "7")]
@@ -35,6 +37,8 @@ pub struct Entry {
 pub struct Graph {
     #[prost(message, repeated, tag = "1")]
     pub nodes: Vec<Node>,
+    #[prost(bytes = "bytes", tag = "2")]
+    pub name: Bytes,
     #[prost(message, repeated, tag = "5")]
     pub initializers: Vec<Tensor>,
     #[prost(message, repeated, tag = "11")]
@@ -80,6 +84,9 @@ pub struct Attribute {
     pub integers: Vec<i64>,
     #[prost(bytes = "bytes", repeated, tag = "9")]
     pub strings: Vec<Bytes>,
+    /// Which of those fields it has.
+    #[prost(int32, tag = "20")]
+    pub kind: i32,
 }
 
 #[derive(Clone, PartialEq, Message)]
@@ -144,6 +151,8 @@ pub struct Dimension {
     /// Absent, or not positive, if the length is open.
     #[prost(int64, optional, tag = "1")]
     pub length: Option<i64>,
+    #[prost(bytes = "bytes", tag = "2")]
+    pub name: Bytes,
 }
 
 /// The values of a `data_type` field.

@@ -10,11 +10,13 @@ mod names;
 mod planner;
 mod predicates;
 mod prepare;
+mod reports;
 mod statements;
 mod survey;
 mod using;
 
 use std::collections::HashMap;
+use std::sync::Arc;
 
 use datafusion::common::DataFusionError;
 use datafusion::logical_expr::LogicalPlan;
@@ -24,6 +26,7 @@ use datafusion::sql::sqlparser::parser::{Parser, ParserError};
 use datafusion::sql::sqlparser::tokenizer::{Location, Span, Token, TokenWithSpan};
 use itertools::Itertools;
 pub(crate) use planner::FieldPlanner;
+use tenrel_plan::tensor::Function;
 use tenrel_plan::{Error, Result};
 
 use self::names::Spellings;
@@ -31,10 +34,17 @@ use self::survey::Opened;
 use crate::errors::{Misuse, causes};
 use crate::limits::{past_limit, too_deep};
 use crate::script::parser;
-use crate::{Catalog, Frontend, Name, Query, Relation, Script, Statement, semantics, translate};
+use crate::{Catalog, Evaluation, Frontend, Name, Query, Relation, Script, Statement, semantics, translate};
 
 /// Views defined on views.
 const MAX_VIEW_DEPTH: usize = 64;
+
+/// What tells a name in `FROM` from the others: its place or, since the parser gives a quoted path none, its text.
+type Mention = (Location, Option<String>);
+
+fn mention(name: &Ident) -> Mention {
+    (name.span.start, (name.quote_style == Some('\'')).then(|| name.value.clone()))
+}
 
 pub(crate) struct Binder<'a> {
     frontend: &'a Frontend,
@@ -44,8 +54,10 @@ pub(crate) struct Binder<'a> {
     views: Vec<String>,
     /// By the name that the planner asks for. A failure counts only then, as the name may be that of a CTE.
     relations: HashMap<String, Result<Opened>>,
-    /// For each place in `FROM` that reads a file: its name among `relations`, and its default alias.
-    files: HashMap<Location, (String, String)>,
+    /// For each place in `FROM` that reads a file or a report: its name among `relations`, and its default alias.
+    files: HashMap<Mention, (String, String)>,
+    /// By the name of the function that scores the rows of each.
+    evaluations: HashMap<String, Evaluation>,
     spellings: Spellings,
     /// The name, the number of arguments and the place of each call.
     calls: Vec<(String, usize, Span)>,
@@ -55,8 +67,8 @@ pub(crate) struct Binder<'a> {
 
 impl<'a> Binder<'a> {
     pub(crate) fn new(frontend: &'a Frontend, catalog: &'a dyn Catalog, statement: Statement<'a>) -> Self {
-        let (views, relations, files, spellings, calls) = Default::default();
-        Self { frontend, catalog, statement, views, relations, files, spellings, calls, table_count: 0 }
+        let (views, relations, files, evaluations, spellings, calls) = Default::default();
+        Self { frontend, catalog, statement, views, relations, files, evaluations, spellings, calls, table_count: 0 }
     }
 
     fn parse(&self, tokens: Vec<TokenWithSpan>) -> Result<ast::Statement> {
@@ -148,6 +160,10 @@ impl<'a> Binder<'a> {
             };
             Error { message, span: None, ..error }
         })
+    }
+
+    fn function(&self, name: &str) -> Option<Arc<Function>> {
+        self.evaluations.get(name).map(|evaluation| evaluation.scorer.clone()).or_else(|| self.catalog.function(name))
     }
 
     fn relation(&self, name: &str) -> Result<Relation> {

@@ -20,6 +20,7 @@ use tenrel_plan::Error;
 
 use super::Binder;
 use super::names::distinct;
+use super::reports::{EVALUATE, REPORTS};
 use super::survey::Opened;
 use crate::errors::raise;
 use crate::model::Model;
@@ -45,10 +46,14 @@ impl ContextProvider for Binder<'_> {
     }
 
     fn get_table_function_source(&self, name: &str, args: Vec<Expr>) -> Result<Arc<dyn TableSource>> {
+        if let Some(evaluation) = self.evaluation(&args) {
+            return evaluation;
+        }
         let state = &self.frontend.state;
         let Some(function) = state.table_functions().get(&name.to_ascii_lowercase()) else {
-            let known =
-                state.table_functions().keys().map(String::as_str).chain(["read_csv", "read_json", "read_parquet"]);
+            let ours =
+                ["read_csv", "read_json", "read_parquet", EVALUATE].into_iter().chain(REPORTS.map(|(name, _)| name));
+            let known = state.table_functions().keys().map(String::as_str).chain(ours);
             return Err(raise(Error::invalid(format!("unknown table function `{name}`")).suggesting(name, known)));
         };
         let row = LogicalPlanBuilder::empty(true)
@@ -71,7 +76,7 @@ impl ContextProvider for Binder<'_> {
     }
 
     fn get_function_meta(&self, name: &str) -> Option<Arc<ScalarUDF>> {
-        match self.catalog.function(name) {
+        match self.function(name) {
             Some(function) => Some(Arc::new(Model::new(function, self.frontend.evaluator.clone()).into())),
             None => {
                 self.frontend.state.scalar_functions().get(name).cloned().or_else(|| semantics::Label::function(name))

@@ -1,4 +1,4 @@
-//! Conditions that the parser groups wrongly, or that the planner refuses.
+//! Operators that the parser groups wrongly, or that the planner refuses.
 
 use std::ops::ControlFlow;
 
@@ -25,6 +25,28 @@ pub(super) fn regroup(expr: &mut Expr) {
         regroup(expr);
         *expr = Expr::BinaryOp { left: Box::new(take(expr)), op, right };
     }
+}
+
+/// The parser ranks `||` with `*`, but it belongs below `+`. Applied from the leaves up, this lifts it out of arithmetic.
+pub(super) fn lift_concatenation(expr: &mut Expr) {
+    use BinaryOperator::*;
+    let Expr::BinaryOp { left, op: Plus | Minus | Multiply | Divide | Modulo, right } = expr else { return };
+    let (before, after) = match (&mut **left, &mut **right) {
+        (Expr::BinaryOp { left: first, op: StringConcat, right: last }, _) => {
+            let first = take(first);
+            **left = take(last);
+            lift_concatenation(expr);
+            (first, take(expr))
+        }
+        (_, Expr::BinaryOp { left: first, op: StringConcat, right: last }) => {
+            let last = take(last);
+            **right = take(first);
+            lift_concatenation(expr);
+            (take(expr), last)
+        }
+        _ => return,
+    };
+    *expr = Expr::BinaryOp { left: Box::new(before), op: StringConcat, right: Box::new(after) };
 }
 
 impl Binder<'_> {

@@ -13,9 +13,10 @@ use itertools::Itertools;
 use tenrel_plan::{Error, Result};
 
 use super::names::unnested;
-use super::predicates::regroup;
+use super::predicates::{lift_concatenation, regroup};
+use super::reports::EVALUATE;
 use super::survey::{flow, outcome};
-use super::{Binder, exact};
+use super::{Binder, exact, mention};
 use crate::semantics::Label;
 
 /// A longer chain of an associative operator becomes a balanced tree, as the planner is very slow on a deep one.
@@ -133,16 +134,24 @@ impl VisitorMut for Binder<'_> {
     fn pre_visit_table_factor(&mut self, factor: &mut TableFactor) -> ControlFlow<Error> {
         if let TableFactor::Table { name, alias, args, .. } = factor
             && let [ast::ObjectNamePart::Identifier(ident)] = &name.0[..]
-            && let Some((key, default_alias)) = self.files.get(&ident.span.start)
+            && let Some((key, default_alias)) = self.files.get(&mention(ident))
         {
             alias.get_or_insert_with(|| alias_of(default_alias));
             (*name, *args) = (ObjectName::from(vec![exact(key, ident.span)]), None);
+        }
+        if let TableFactor::Table { name, alias, args: Some(args), .. } = factor
+            && let [ast::ObjectNamePart::Identifier(ident)] = &name.0[..]
+            && ident.value.eq_ignore_ascii_case(EVALUATE)
+        {
+            alias.get_or_insert_with(|| alias_of(EVALUATE));
+            return flow(self.prepare_evaluation(ident, &mut args.args));
         }
         ControlFlow::Continue(())
     }
 
     fn post_visit_expr(&mut self, expr: &mut Expr) -> ControlFlow<Error> {
         regroup(expr);
+        lift_concatenation(expr);
         match expr {
             Expr::InSubquery { expr: row, subquery, negated } if let Expr::Tuple(values) = &**row => {
                 match self.row_in_subquery(values, subquery, *negated) {

@@ -10,7 +10,9 @@ use tenrel_plan::{Error, ErrorKind, Result};
 use super::{Binder, expect_end};
 use crate::files::Options;
 use crate::script::parser;
-use crate::{Command, Destination, Existing, Name, Object, Query, Statement};
+use crate::{Command, Destination, Examples, Existing, Name, Object, Query, Statement, Training};
+
+const CREATE: [(&str, bool); 2] = [("CREATE", false), ("CREATE OR REPLACE", true)];
 
 /// A cursor over the tokens of a statement.
 struct Words<'a> {
@@ -112,6 +114,43 @@ impl<'a> Words<'a> {
             }
         }
     }
+
+    /// Items between commas, up to `close`.
+    fn list<T>(&mut self, close: Token, item: impl Fn(&mut Self) -> Result<T>) -> Result<Vec<T>> {
+        let mut items = vec![];
+        while !self.eat_token(close.clone()) {
+            items.push(item(self)?);
+            if !self.eat_token(Token::Comma) && self.parser.peek_token_ref().token != close {
+                return self.expected(&format!("`,` or `{close}`"));
+            }
+        }
+        Ok(items)
+    }
+
+    fn signed_value(&mut self) -> Result<Name> {
+        let start = self.statement.bytes(self.parser.peek_token_ref().span).start;
+        let sign = if self.eat_token(Token::Minus) { "-" } else { "" };
+        self.value().map(|value| Name { text: format!("{sign}{}", value.text), span: start..value.span.end })
+    }
+
+    /// `(name = value, name = [value, ...], ...)`
+    fn training_options(&mut self) -> Result<Vec<(Name, Vec<Name>)>> {
+        if !self.eat_token(Token::LParen) {
+            return self.expected("options in brackets");
+        }
+        self.list(Token::RParen, |words| {
+            let name = words.name()?;
+            if !words.eat_token(Token::Eq) && !words.eat_token(Token::RArrow) {
+                return words.expected("`=`");
+            }
+            let _ = words.parser.peek_nth_token_ref(1).token == Token::LBracket && words.eat("ARRAY");
+            let is_list = words.eat_token(Token::LBracket);
+            Ok((
+                name,
+                if is_list { words.list(Token::RBracket, Self::signed_value)? } else { vec![words.signed_value()?] },
+            ))
+        })
+    }
 }
 
 pub(super) fn existing(replace: bool, if_not_exists: bool) -> Existing {
@@ -127,13 +166,10 @@ impl Binder<'_> {
         let statement = self.statement;
         statement.check_limits()?;
         let words = &mut Words { statement, parser: parser(statement.tokens.to_vec()) };
-        for (start, replace) in [("CREATE", false), ("CREATE OR REPLACE", true)] {
-            if words.eat(&format!("{start} MODEL")) {
-                let (existing, name) = (words.existing(replace), self.function_name(words.name()?)?);
-                words.expect("FROM")?;
-                let path = words.path()?;
-                return words.end(Command::CreateModel { name, existing, path });
-            }
+        if let Some(command) = self.create_model(words)? {
+            return Ok(command);
+        }
+        for (start, replace) in CREATE {
             if words.eat(&format!("{start} FUNCTION")) {
                 let (existing, definition) = (words.existing(replace), words.rest_text());
                 return Ok(Command::CreateFunction { name: self.function_name(words.name()?)?, existing, definition });
@@ -170,9 +206,31 @@ impl Binder<'_> {
             self.explain(words)
         } else if words.eat("COPY") {
             self.copy(words)
+        } else if words.eat("EXPORT MODEL") {
+            let (name, path) = (words.name()?, words.expect("TO").and_then(|()| words.path())?);
+            words.end(Command::ExportModel { name, path })
         } else {
             self.standard(statement.tokens)
         }
+    }
+
+    fn create_model(&mut self, words: &mut Words) -> Result<Option<Command>> {
+        let Some((_, replace)) = CREATE.into_iter().find(|(start, _)| words.eat(&format!("{start} MODEL"))) else {
+            return Ok(None);
+        };
+        let (existing, name) = (words.existing(replace), self.function_name(words.name()?)?);
+        if words.eat("FROM") {
+            let path = words.path()?;
+            return words.end(Command::CreateModel { name, existing, path }).map(Some);
+        }
+        let has_options = words.eat("OPTIONS");
+        let options = if has_options { words.training_options()? } else { vec![] };
+        if !words.eat("AS") {
+            return words.expected(if has_options { "AS" } else { "FROM or OPTIONS" });
+        }
+        let unanalyzed = self.query_of(words.rest()).and_then(|query| self.plan_named(query))?;
+        let examples = Examples { unanalyzed: unanalyzed.plan.clone(), query: self.analyze(unanalyzed)? };
+        Ok(Some(Command::TrainModel { name, existing, training: Box::new(Training { options, examples }) }))
     }
 
     fn function_name(&self, name: Name) -> Result<Name> {
@@ -203,10 +261,14 @@ impl Binder<'_> {
 
     /// All the rows of a query, or of the table or file that the tokens name.
     fn rows_of(&mut self, tokens: &[TokenWithSpan]) -> Result<Query> {
+        self.query_of(tokens).and_then(|query| self.query(query))
+    }
+
+    fn query_of(&mut self, tokens: &[TokenWithSpan]) -> Result<Box<ast::Query>> {
         let is_name = tokens.iter().filter(|token| !matches!(token.token, Token::Whitespace(_))).count() == 1;
         let from = is_name.then(|| TokenWithSpan::wrap(Token::make_keyword("FROM")));
         match self.read(&from.into_iter().chain(tokens.iter().cloned()).collect::<Vec<_>>())? {
-            ast::Statement::Query(query) => self.query(query),
+            ast::Statement::Query(query) => Ok(query),
             _ => Err(Error::new(ErrorKind::Syntax, "syntax error: expected a table or a query")),
         }
     }
@@ -243,8 +305,15 @@ impl Binder<'_> {
                 }
             }
         }
-        let command = if words.eat("COPY") { self.copy(words)? } else { self.standard(words.rest())? };
+        let command = match self.create_model(words)? {
+            Some(command) => command,
+            None if words.eat("COPY") => self.copy(words)?,
+            None => self.standard(words.rest())?,
+        };
         match command {
+            Command::TrainModel { name, training, .. } => {
+                Ok(Command::ExplainTraining { analyze, level, name, training })
+            }
             Command::Query(query)
             | Command::CreateTable { rows: Some(query), .. }
             | Command::Change { rows: query, .. }

@@ -13,7 +13,8 @@ use datafusion::sql::sqlparser::ast::{
 use tenrel_files::Setting;
 use tenrel_plan::{Error, Result};
 
-use super::Binder;
+use super::reports::{EVALUATE, REPORTS};
+use super::{Binder, mention};
 use crate::files::{FileTable, Format, Options};
 use crate::limits::{check_tree, past_limit};
 use crate::{Query, Relation};
@@ -150,6 +151,12 @@ impl Survey<'_, '_> {
                 let (patterns, options) = binder.read_arguments(format, args)?;
                 binder.open_files(ident, patterns, &options)?
             }
+            (Some(args), None) if let Some(&report) = REPORTS.iter().find(|(name, _)| *name == lower) => {
+                (binder.open_report(ident, report, args)?, lower.clone())
+            }
+            (Some(args), None) if lower == EVALUATE => {
+                return binder.open_evaluation(ident, args)?.map_or(Ok(()), |table| self.open(&table, None, None));
+            }
             (Some(_), None) => (String::new(), lower.clone()),
             (None, _) if is_path => binder.open_files(ident, vec![ident.value.clone()], &Options::default())?,
             (None, _) => {
@@ -210,7 +217,7 @@ impl Binder<'_> {
             key = format!("{key} {}", self.files.len());
         }
         self.relations.insert(key.clone(), Ok(Opened::Table(Arc::new(table))));
-        self.files.insert(at.span.start, (key.clone(), alias.clone()));
+        self.files.insert(mention(at), (key.clone(), alias.clone()));
         Ok((key, alias))
     }
 

@@ -5,6 +5,7 @@ mod find;
 mod footers;
 mod format;
 mod prune;
+mod replace;
 mod table;
 mod text;
 mod write;
@@ -12,6 +13,7 @@ mod write;
 use std::path::Path;
 
 pub(crate) use format::{Format, Options};
+pub use replace::{cannot_write, replace_file};
 pub use table::FileTable;
 use tenrel_plan::Error;
 pub use write::Destination;

@@ -1,8 +1,7 @@
-//! `COPY ... TO`: rows go to a temporary file, which takes the target's place only once it is whole.
+//! `COPY ... TO`.
 
-use std::fs::File;
 use std::io::{BufWriter, Write};
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 use std::sync::Arc;
 
 use arrow::array::{Array, RecordBatch, RecordBatchWriter};
@@ -19,7 +18,8 @@ use tenrel_files::{Compression, CsvWriter};
 use tenrel_plan::{Error, ErrorKind, Result};
 
 use super::format::extensions;
-use super::{Format, Options, file_error};
+use super::replace::{cannot_write, check_local, replace_file};
+use super::{Format, Options};
 
 /// Few enough that a reader's threads share a file well, and that a writer holds little.
 const ROW_GROUP_ROWS: usize = 1 << 17;
@@ -39,10 +39,8 @@ pub struct Destination {
 
 impl Destination {
     pub(crate) fn new(path: &str, options: Options) -> Result<Self> {
-        if path.contains("://") {
-            return Err(Error::unsupported(format!("cannot write '{path}': only local files are supported")));
-        }
         let path = PathBuf::from(path);
+        check_local(&path)?;
         let (format, (extension, by_name)) = (options.format_to_write(&path)?, extensions(&path));
         let mut options = Box::new(options.text);
         options.delimiter = options.delimiter.or((extension == "tsv").then_some(b'\t'));
@@ -67,25 +65,12 @@ impl Destination {
             let error = self.failed(format!("a column passes the limit of {MAX_NESTING} levels of nesting"));
             return Err(Error { kind: ErrorKind::Limit, ..error }.with_help("write it as JSON"));
         }
-        let target = self.path.canonicalize().unwrap_or_else(|_| self.path.clone());
-        let replaced = target.metadata().ok();
-        if replaced.as_ref().is_some_and(|replaced| !replaced.is_file()) {
-            return Err(self.failed("it is not a regular file"));
-        }
-        let folder = target.parent().filter(|folder| !folder.as_os_str().is_empty()).unwrap_or(Path::new("."));
-        let temporary = tempfile::Builder::new().make_in(folder, |path| File::create_new(path));
-        let temporary = temporary.map_err(|error| self.failed(error.kind()))?;
-        let (file, failed) = (temporary.as_file(), |error| self.failed(error));
-        if let Some(replaced) = replaced {
-            file.set_permissions(replaced.permissions()).map_err(failed)?;
-        }
-        let mut out = self.compression.writer(BufWriter::new(file)).map_err(failed)?;
-        let rows = self.encode(schema, batches, &mut out)?;
-        out.finish().and_then(|mut out| out.flush()).map_err(failed)?;
-        // Otherwise a loss of power could leave the new name on a file that is not written yet.
-        file.sync_data().map_err(failed)?;
-        temporary.persist(&target).map_err(|error| self.failed(error.error))?;
-        Ok(rows)
+        replace_file(&self.path, |file| {
+            let mut out = self.compression.writer(BufWriter::new(file)).map_err(|error| self.failed(error))?;
+            let rows = self.encode(schema, batches, &mut out)?;
+            out.finish().and_then(|mut out| out.flush()).map_err(|error| self.failed(error))?;
+            Ok(rows)
+        })
     }
 
     fn encode(
@@ -127,7 +112,7 @@ impl Destination {
     }
 
     fn failed(&self, cause: impl ToString) -> Error {
-        file_error("write", &self.path, cause)
+        cannot_write(&self.path, cause)
     }
 }
 

@@ -10,8 +10,16 @@ use super::arguments::{Argument, Arguments, bind};
 use super::{Item, Lowering, Value, builtins};
 use crate::syntax::ast::{Call, Name, Span};
 
+/// The arguments without a name, and those with one.
+type Given<'c> = (Vec<Argument>, Vec<(&'c Name, Argument)>);
+
 impl Lowering<'_> {
     pub(super) fn call(&mut self, call: &Call, receiver: Option<Argument>) -> Result<Item> {
+        let (positional, named) = self.arguments(call, receiver)?;
+        self.apply(&call.name, positional, named)
+    }
+
+    pub(super) fn arguments<'c>(&mut self, call: &'c Call, receiver: Option<Argument>) -> Result<Given<'c>> {
         let (mut positional, mut named) = (Vec::from_iter(receiver), vec![]);
         for (name, expr) in &call.arguments {
             let argument = (self.item(expr)?, expr.span.clone());
@@ -21,11 +29,16 @@ impl Lowering<'_> {
                 None => return Err(Error::invalid("an argument without a name follows a named one").at(argument.1)),
             }
         }
-        self.apply(&call.name, positional, named)
+        Ok((positional, named))
     }
 
     /// The user's functions come before the built-in ones, so that a new built-in changes nothing that works.
-    fn apply(&mut self, name: &Name, positional: Vec<Argument>, named: Vec<(&Name, Argument)>) -> Result<Item> {
+    pub(super) fn apply(
+        &mut self,
+        name: &Name,
+        positional: Vec<Argument>,
+        named: Vec<(&Name, Argument)>,
+    ) -> Result<Item> {
         let lower_case = name.text.to_lowercase();
         let is_own = lower_case == self.name.to_lowercase();
         if !is_own && let Some(function) = self.find(&name.text) {

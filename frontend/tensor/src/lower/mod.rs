@@ -3,29 +3,34 @@
 mod arguments;
 mod builtins;
 mod calls;
+mod control;
 mod elements;
 mod indexing;
+mod learning;
 mod literals;
 mod operators;
+mod scope;
 
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 use std::rc::Rc;
 use std::sync::Arc;
 
-use tenrel_plan::tensor::{Constant, Function, Graph, Output, Parameter, TensorId};
+use tenrel_plan::tensor::{Constant, Evaluator, Function, Graph, Output, Parameter, TensorId};
 use tenrel_plan::{Error, Result};
 
+use self::scope::Scope;
 use crate::syntax::Definition;
-use crate::syntax::ast::{Expr, Kind, Name, Program, Span, Statement, Step};
+use crate::syntax::ast::{Expr, Kind, Name, Program, Span, Step};
 
 /// The models and functions that a body may call.
 #[derive(Clone, Copy)]
 pub struct Catalog<'a> {
     pub find: &'a dyn Fn(&str) -> Option<Arc<Function>>,
     pub names: &'a [String],
+    pub evaluator: &'a dyn Evaluator,
 }
 
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, PartialEq)]
 struct Value {
     id: TensorId,
     /// Made of literals alone, so that it takes the float type of whatever it meets, as a number of Python's does.
@@ -33,7 +38,7 @@ struct Value {
 }
 
 /// Whatever an expression can stand for.
-#[derive(Clone)]
+#[derive(Clone, PartialEq)]
 enum Item {
     Tensor(Value),
     /// Stacked only when it is used as a tensor, since the parts of a `concat` differ in shape.
@@ -49,13 +54,16 @@ pub struct Lowering<'a> {
     catalog: Catalog<'a>,
     name: String,
     parameters: Vec<Parameter>,
-    /// Parameters by their names in lower case: as in SQL, they match in any case.
-    inputs: HashMap<String, Value>,
-    /// As in NumPy, `w` and `W` may be two variables.
-    variables: HashMap<String, Item>,
+    scope: Scope,
+    /// In lower case, the names that a `grad` is taken by.
+    differentiated: HashSet<String>,
+    /// How often each name has been declared a `param`.
+    params: HashMap<String, usize>,
+    /// The turns of all loops so far, and the bytes of their bodies at each turn.
+    unrolled: (usize, usize),
     /// The FLOAT form of each constant that was written as decimal literals.
     singles: HashMap<Constant, Constant>,
-    /// The elements of the constants that `arange` has made, and of those that `load` has read.
+    /// The elements of the constants that `arange` has made, and of those of `load` and `param`.
     generated: usize,
     loaded: usize,
 }
@@ -65,24 +73,32 @@ impl<'a> Lowering<'a> {
         let (mut graph, mut parameters, mut inputs) = (Graph::default(), vec![], HashMap::new());
         for (number, (Name { text, span }, ty)) in definition.parameters.iter().enumerate() {
             let id = graph.input(number, ty.clone()).map_err(|error| error.at(span.clone()))?;
-            if inputs.insert(text.to_lowercase(), Value { id, is_loose: false }).is_some() {
+            if inputs.insert(text.to_lowercase(), Item::Tensor(Value { id, is_loose: false })).is_some() {
                 return Err(Error::invalid(format!("there are two parameters named `{text}`")).at(span.clone()));
             }
             parameters.push(Parameter::new(text, ty.clone()));
         }
-        let (name, variables, singles) = (definition.name.text.clone(), HashMap::new(), HashMap::new());
-        Ok(Self { graph, catalog, name, parameters, inputs, variables, singles, generated: 0, loaded: 0 })
+        let (name, scope) = (definition.name.text.clone(), Scope::new(inputs));
+        let (differentiated, params, unrolled, singles, generated, loaded) = Default::default();
+        Ok(Self {
+            graph,
+            catalog,
+            name,
+            parameters,
+            scope,
+            differentiated,
+            params,
+            unrolled,
+            singles,
+            generated,
+            loaded,
+        })
     }
 
     /// The spans of errors are those of `program`.
     pub fn function(mut self, definition: &Definition, program: &Program) -> Result<Function> {
-        for Statement::Let { name, ty, value } in &program.statements {
-            let item = match ty {
-                Some(ty) => Item::Tensor(self.declared(value, ty, &format!("`{}` is", name.text))?),
-                None => self.item(value)?,
-            };
-            self.variables.insert(name.text.clone(), item);
-        }
+        self.differentiated.clone_from(&program.differentiated);
+        program.statements.iter().try_for_each(|statement| self.statement(statement))?;
         let result = self.declared(&program.result, &definition.returns, "the function returns")?;
         let outputs = vec![Output { name: self.name.clone(), value: result.id, labels: None }];
         Function { name: self.name, parameters: self.parameters, graph: self.graph, outputs }.compacted()
@@ -115,6 +131,10 @@ impl<'a> Lowering<'a> {
                 self.value(operand).and_then(|x| self.prefix(*prefix, x)).map(Item::Tensor)
             }
             Kind::Call(call) => self.call(call, None),
+            Kind::Grad(arguments) => self.grad(arguments).map(Item::Tensor),
+            Kind::If(conditional) => self.conditional(conditional)?.ok_or_else(|| {
+                Error::invalid("the `if` has no value").with_help("end each of its blocks with an expression")
+            }),
             Kind::Chain(first, steps) => self.chain(first, steps),
         };
         item.map_err(|error| error.at(expr.span.clone()))
@@ -149,16 +169,13 @@ impl<'a> Lowering<'a> {
 
     fn variable(&mut self, name: &str) -> Result<Item> {
         const CONSTANTS: [(&str, f64); 3] = [("pi", std::f64::consts::PI), ("inf", f64::INFINITY), ("nan", f64::NAN)];
-        if let Some(item) = self.variables.get(name) {
+        if let Some(item) = self.scope.get(name) {
             return Ok(item.clone());
-        }
-        if let Some(&input) = self.inputs.get(&name.to_lowercase()) {
-            return Ok(Item::Tensor(input));
         }
         if let Some(&(_, number)) = CONSTANTS.iter().find(|(constant, _)| constant.eq_ignore_ascii_case(name)) {
             return self.float(number).map(Item::Tensor);
         }
-        let names = self.variables.keys().chain(self.parameters.iter().map(|parameter| &parameter.name));
+        let names = self.scope.variables().chain(self.parameters.iter().map(|parameter| &parameter.name));
         Err(Error::invalid(format!("unknown name `{name}`")).suggesting(name, names.map(String::as_str)))
     }
 }

@@ -2,6 +2,8 @@
 //!
 //! Its depth is that of the nesting in the text, which the parser limits: a long sum is a flat [`Kind::Chain`].
 
+use std::collections::HashSet;
+
 use tenrel_plan::tensor::{Element, TensorType};
 
 pub type Span = std::ops::Range<usize>;
@@ -14,10 +16,46 @@ pub struct Name {
 pub struct Program {
     pub statements: Vec<Statement>,
     pub result: Expr,
+    /// The names that a `grad` is taken by.
+    pub differentiated: HashSet<String>,
+}
+
+/// What stands between braces.
+#[derive(Default)]
+pub struct Block {
+    pub statements: Vec<Statement>,
+    pub result: Option<Expr>,
+    pub span: Span,
 }
 
 pub enum Statement {
-    Let { name: Name, ty: Option<TensorType>, value: Expr },
+    Let {
+        name: Name,
+        ty: Option<TensorType>,
+        value: Expr,
+    },
+    Param {
+        name: Name,
+        ty: TensorType,
+        start: Expr,
+    },
+    Assign {
+        name: Name,
+        value: Expr,
+    },
+    For {
+        name: Name,
+        items: Expr,
+        body: Block,
+    },
+    /// An `if` whose blocks have no results.
+    If(Expr),
+}
+
+pub struct Conditional {
+    pub condition: Expr,
+    /// If it is true, and if it is false.
+    pub blocks: [Block; 2],
 }
 
 pub struct Expr {
@@ -34,6 +72,8 @@ pub enum Kind {
     List(Vec<Expr>),
     Prefix(Prefix, Box<Expr>),
     Call(Call),
+    Grad(Vec<Expr>),
+    If(Box<Conditional>),
     /// A value and the steps that are applied to it in turn, each with the position at which its text ends.
     Chain(Box<Expr>, Vec<(Step, usize)>),
 }
@@ -99,4 +139,11 @@ pub enum Infix {
     Modulo,
     MatMul,
     Power,
+}
+
+impl Expr {
+    /// Whether it is an `if` that only assigns.
+    pub fn is_statement(&self) -> bool {
+        matches!(&self.kind, Kind::If(conditional) if conditional.blocks[0].result.is_none())
+    }
 }

@@ -6,8 +6,8 @@ use tenrel_plan::{Error, Result};
 use super::ast::{Literal, Name, Span};
 use super::lexer::{Token, syntax_error, tokens};
 
-const RESERVED: &[&str] = &["param", "grad", "if", "for"];
-const KEYWORDS: &[&str] = &["let", "return", "and", "or", "not", "as", "true", "false", "none"];
+const KEYWORDS: &[&str] =
+    &["let", "param", "if", "for", "return", "grad", "and", "or", "not", "as", "true", "false", "none"];
 
 const ELEMENTS: &[(&str, Element)] = &[
     ("FLOAT", Element::F32),
@@ -32,10 +32,6 @@ pub struct Cursor<'a> {
 
 pub fn element_named(word: &str) -> Option<Element> {
     ELEMENTS.iter().find(|(name, _)| name.eq_ignore_ascii_case(word)).map(|&(_, element)| element)
-}
-
-fn is_among(word: &str, words: &[&str]) -> bool {
-    words.iter().any(|other| other.eq_ignore_ascii_case(word))
 }
 
 impl<'a> Cursor<'a> {
@@ -94,11 +90,6 @@ impl<'a> Cursor<'a> {
 
     pub fn expected(&self, what: &str) -> Error {
         let found = match self.peek() {
-            Token::Word(word) if is_among(word, RESERVED) => {
-                let error =
-                    Error::unsupported(format!("`{word}` is not supported in tensor functions")).at(self.span());
-                return if self.sees("if") { error.with_help("choose with where(condition, a, b)") } else { error };
-            }
             Token::End => "the end".into(),
             Token::Quoted(_) => "quoted text".into(),
             _ => format!("`{}`", &self.text[self.span()]),
@@ -125,7 +116,9 @@ impl<'a> Cursor<'a> {
     /// An identifier that the language has no other use for.
     pub fn name(&mut self, what: &str) -> Result<Name> {
         match self.peek() {
-            Token::Word(word) if is_among(word, RESERVED) || is_among(word, KEYWORDS) => Err(self.expected(what)),
+            Token::Word(word) if KEYWORDS.iter().any(|keyword| keyword.eq_ignore_ascii_case(word)) => {
+                Err(self.expected(what))
+            }
             _ => self.identifier(what),
         }
     }

@@ -5,6 +5,7 @@ mod cursor;
 mod lexer;
 mod parser;
 mod signature;
+mod statements;
 
-pub use parser::program;
 pub use signature::{Definition, definition};
+pub use statements::program;

@@ -1,10 +1,11 @@
-//! The grammar of a body, with Python's order of operators but for `&` and `|`, which rank as `and` and `or`.
+//! The grammar of expressions, with Python's order of operators but for `&` and `|`, which rank as `and` and `or`.
 //!
 //! ```text
-//! program = { "let" name [ ":" type ] "=" expr ";" } [ "return" ] expr [ ";" ]
-//! expr    = prefix expr | expr infix expr | expr suffix | literal | name | call | list | "(" expr ")"
+//! expr    = prefix expr | expr infix expr | expr suffix | literal | name | call | list | if | "(" expr ")"
 //! suffix  = "[" index, ... "]" | "." name | "." call | "::" element
 //! ```
+
+use std::collections::HashSet;
 
 use tenrel_plan::{Error, ErrorKind, Result};
 
@@ -12,7 +13,7 @@ use super::ast::*;
 use super::cursor::{Cursor, element_named};
 use super::lexer::{Token, syntax_error};
 
-/// The deepest nesting of brackets, calls and right-hand operands.
+/// The deepest nesting of brackets, blocks, calls and right-hand operands.
 const MAX_DEPTH: usize = 64;
 
 #[derive(Clone, Copy, PartialEq, PartialOrd)]
@@ -55,43 +56,23 @@ const PREFIXES: &[(&str, Prefix, Level)] = &[
     ("+", Prefix::Plus, Level::Sign),
 ];
 
-pub fn program(text: &str) -> Result<Program> {
-    let mut parser = Parser { cursor: Cursor::new(text)?, depth: 0, open_indices: 0 };
-    let mut statements = vec![];
-    while parser.cursor.take("let") {
-        statements.push(parser.binding()?);
-    }
-    parser.cursor.take("return");
-    let result = parser.expr()?;
-    parser.cursor.take(";");
-    if parser.cursor.peek() != Token::End {
-        return Err(parser.cursor.expected("an operator or the end of the body"));
-    }
-    Ok(Program { statements, result })
-}
-
-struct Parser<'a> {
-    cursor: Cursor<'a>,
+pub(super) struct Parser<'a> {
+    pub cursor: Cursor<'a>,
     depth: usize,
     open_indices: usize,
+    pub differentiated: HashSet<String>,
 }
 
-impl Parser<'_> {
-    fn binding(&mut self) -> Result<Statement> {
-        let name = self.cursor.name("a name")?;
-        let ty = self.cursor.take(":").then(|| self.cursor.tensor_type()).transpose()?;
-        self.cursor.expect("=")?;
-        let value = self.expr()?;
-        self.cursor.expect(";")?;
-        Ok(Statement::Let { name, ty, value })
+impl<'a> Parser<'a> {
+    pub fn new(text: &'a str) -> Result<Self> {
+        Ok(Self { cursor: Cursor::new(text)?, depth: 0, open_indices: 0, differentiated: HashSet::new() })
     }
 
-    fn expr(&mut self) -> Result<Expr> {
+    pub fn expr(&mut self) -> Result<Expr> {
         self.operand(Level::Lowest)
     }
 
-    /// An expression whose operators all bind more tightly than `floor`.
-    fn operand(&mut self, floor: Level) -> Result<Expr> {
+    pub fn nested<T>(&mut self, parse: impl FnOnce(&mut Self) -> Result<T>) -> Result<T> {
         if self.depth == MAX_DEPTH {
             let message = format!("the expression passes the limit of {MAX_DEPTH} levels of nesting");
             return Err(Error::new(ErrorKind::Limit, message)
@@ -99,7 +80,19 @@ impl Parser<'_> {
                 .with_help("name its parts with `let`"));
         }
         self.depth += 1;
+        parse(self).inspect(|_| self.depth -= 1)
+    }
+
+    /// An expression whose operators all bind more tightly than `floor`.
+    fn operand(&mut self, floor: Level) -> Result<Expr> {
+        self.nested(|parser| parser.chain(floor))
+    }
+
+    fn chain(&mut self, floor: Level) -> Result<Expr> {
         let first = self.primary()?;
+        if first.is_statement() {
+            return Ok(first);
+        }
         let (mut steps, mut compared) = (vec![], false);
         while let Some(step) = self.suffix()? {
             steps.push((step, self.cursor.end()));
@@ -113,7 +106,6 @@ impl Parser<'_> {
             let right = self.operand(if level == Level::Power { Level::Sign } else { level })?;
             steps.push((Step::Infix(infix, right), self.cursor.end()));
         }
-        self.depth -= 1;
         let span = first.span.start..self.cursor.end();
         Ok(if steps.is_empty() { first } else { Expr { kind: Kind::Chain(Box::new(first), steps), span } })
     }
@@ -131,6 +123,10 @@ impl Parser<'_> {
             Kind::List(self.items("]")?)
         } else if self.cursor.take("(") {
             self.parenthesised()?
+        } else if self.cursor.take("if") {
+            Kind::If(Box::new(self.conditional()?))
+        } else if self.cursor.take("grad") {
+            self.grad()?
         } else if let Some(kind) = self.atom() {
             self.cursor.advance();
             kind
@@ -190,6 +186,15 @@ impl Parser<'_> {
         let step = Step::Cast(self.cursor.element()?);
         self.cursor.expect(")")?;
         Ok(Kind::Chain(Box::new(value), vec![(step, self.cursor.end())]))
+    }
+
+    fn grad(&mut self) -> Result<Kind> {
+        self.cursor.expect("(")?;
+        let arguments = self.items(")")?;
+        if let Some(Expr { kind: Kind::Name(name), .. }) = arguments.get(1) {
+            self.differentiated.insert(name.to_lowercase());
+        }
+        Ok(Kind::Grad(arguments))
     }
 
     fn call(&mut self, name: Name) -> Result<Call> {

@@ -36,11 +36,37 @@ fn syntax() {
          'open
          0 < n < 5
          let not = 1; 1
-         param w: FLOAT[3] = zeros(); x @ w
-         grad(f, x)
-         if n > 0 { 1 } else { 2 }
          1 if n > 0 else 2
          for i in 0..3 { x }"
+    ));
+}
+
+#[test]
+fn parameters_gradients_and_statements() {
+    insta::assert_snapshot!(reports(
+        "param w = zeros(); 1
+         param w: BIGINT[3] = zeros(); 1
+         param w: FLOAT[3] = glorott(); 1
+         param w: FLOAT[3] = [1, 2]; 1
+         param w: FLOAT[3] = x; 1
+         param w: FLOAT[3] = normal(-1); 1
+         param w: FLOAT[99999, 99999] = zeros(); 1
+         grad(x)
+         grad(x * 2, x)
+         grad(sum(x), x * 2)
+         grad(sum(x), n)
+         grad(nothing, x)
+         if x > 0 { 1 } else { 2 }
+         if n { 1 } else { 2 }
+         if n > 0 { 1 }
+         sum(if n > 0 { x } else { m })
+         let h = x; if n > 0 { h = m; } 1
+         let h = x; for i in range(3) { let h = h * 2; } 1
+         for i in range(3) { let h = x; } h
+         for i in range(n) { } 1
+         for i in n { } 1
+         for i in range(100000) { } 1
+         for i in range(60000) { for j in range(60000) { } } 1"
     ));
 }
 

@@ -1,4 +1,5 @@
 mod errors;
+mod gradients;
 mod numpy;
 mod programs;
 
@@ -13,7 +14,7 @@ use tenrel_reference::Reference;
 
 /// Compiles a statement that may call `Twice(x FLOAT[2])`, and `pair(a DOUBLE, b BIGINT)` with several outputs.
 fn define(statement: &str) -> Result<Function> {
-    let alone = |statement| tenrel_tensor::define(statement, &|_| None, &[]).unwrap();
+    let alone = |statement| tenrel_tensor::define(statement, &|_| None, &[], &Reference).unwrap();
     let twice = alone("Twice(x FLOAT[2]) RETURNS FLOAT[2] LANGUAGE tensor AS 'x * 2'");
     let mut pair = alone("pair(a DOUBLE, b BIGINT) RETURNS DOUBLE LANGUAGE tensor AS 'a - b'");
     let b = pair.graph.input(1, pair.parameters[1].ty.clone()).unwrap();
@@ -22,7 +23,7 @@ fn define(statement: &str) -> Result<Function> {
     pair.outputs.push(Output { name: "second".into(), value: b, labels: None });
     let catalog = [twice, pair].map(Arc::new);
     let find = |name: &str| catalog.iter().find(|function| function.name == name).cloned();
-    tenrel_tensor::define(statement, &find, &catalog.each_ref().map(|function| function.name.clone()))
+    tenrel_tensor::define(statement, &find, &catalog.each_ref().map(|function| function.name.clone()), &Reference)
 }
 
 fn statement(parameters: &str, returns: &str, body: &str) -> String {

@@ -11,17 +11,17 @@ const ROWS: usize = 2;
 /// A name or an expression, its type, and its elements.
 type Case = (String, String, String);
 
-struct Recorded {
-    parameters: String,
-    inputs: Vec<Vec<f64>>,
-    cases: Vec<Case>,
+pub struct Recorded {
+    pub parameters: String,
+    pub inputs: Vec<Vec<f64>>,
+    pub cases: Vec<Case>,
 }
 
 fn numbers(text: &str) -> Vec<f64> {
     text.split(' ').map(|number| number.parse().unwrap()).collect()
 }
 
-fn recorded() -> Recorded {
+pub fn recorded() -> Recorded {
     let mut lines = include_str!("../fixtures/numpy.jsonl").lines();
     let parameters: Vec<Case> = serde_json::from_str(lines.next().unwrap()).unwrap();
     Recorded {

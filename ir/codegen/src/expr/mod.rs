@@ -47,7 +47,7 @@ impl Row<'_> {
     }
 
     fn compute(&mut self, expr: ExprId, active: Value) -> Datum {
-        let (e, flow) = (self.e, self.e.cx.flow);
+        let (e, flow) = (self.e, self.e.cx.flow());
         if let Some((coded, literal)) = flow.facts.dictionary_test(&flow.plan, expr) {
             return self.test_dictionary(expr, coded, literal, active);
         }

@@ -24,7 +24,7 @@ impl Row<'_> {
         active: Value,
         compute: impl FnOnce(&Checks, Range) -> Value,
     ) -> Datum {
-        let (e, plan) = (self.e, &self.e.cx.flow.plan);
+        let (e, plan) = (self.e, &self.e.cx.flow().plan);
         let bounds = if let Repr::Int(bounds) = plan.repr_of(expr) { bounds } else { WIDEST };
         let subject =
             || format!("{}: the result does not fit {}", plan.source_text(expr), sql_type(plan.type_of(expr)));
@@ -46,7 +46,7 @@ impl Row<'_> {
             };
             return Datum::new(value, valid);
         }
-        let [left, right] = Rescale::of_operands(&e.cx.flow.plan, op, a, b, expr).map(Rescale::Multiply);
+        let [left, right] = Rescale::of_operands(&e.cx.flow().plan, op, a, b, expr).map(Rescale::Multiply);
         self.checked(expr, valid, active, |checks, bounds| {
             let (x, y) =
                 (checks.rescale(self.whole(a, x), left, WIDEST), checks.rescale(self.whole(b, y), right, WIDEST));
@@ -67,7 +67,7 @@ impl Row<'_> {
     }
 
     pub(super) fn cast(&mut self, expr: ExprId, operand: ExprId, active: Value) -> Datum {
-        let (e, plan) = (self.e, &self.e.cx.flow.plan);
+        let (e, plan) = (self.e, &self.e.cx.flow().plan);
         let datum = self.eval_where(operand, active);
         let (from, to) = (plan.type_of(operand), plan.type_of(expr));
         let unit = |data_type| 10f64.powi(Repr::scale(data_type).unwrap_or(0) as i32);

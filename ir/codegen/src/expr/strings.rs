@@ -67,7 +67,7 @@ impl Row<'_> {
         let e = self.e;
         let entries = self.facts(coded).dictionary.iter().flatten().map(|entry| entry.unwrap_or(""));
         let code = self.eval_where(coded, active);
-        let Expr::Compare(op, left, _) = e.cx.flow.plan[test] else {
+        let Expr::Compare(op, left, _) = e.cx.flow().plan[test] else {
             let pattern = Pattern::new(literal);
             return Datum::new(
                 e.is_among(code.value, entries.map(|entry| pattern.matches(entry)).collect()),
@@ -82,7 +82,7 @@ impl Row<'_> {
     /// The position of a coded string among categories, from a table that is made now.
     pub(super) fn category(&mut self, function: LibraryId, coded: ExprId, active: Value) -> Datum {
         let e = self.e;
-        let (categories, entries) = (e.cx.flow.plan[function].as_categories(), self.facts(coded).dictionary.as_ref());
+        let (categories, entries) = (e.cx.flow().plan[function].as_categories(), self.facts(coded).dictionary.as_ref());
         let positions =
             categories.zip(entries).and_then(|(categories, entries)| categories.of_dictionary(entries).ok());
         let positions = positions.expect("the flow has looked up each entry");
@@ -96,7 +96,7 @@ impl Row<'_> {
     }
 
     pub(super) fn string_function(&mut self, builtin: Builtin, operands: &[ExprId], active: Value) -> Datum {
-        let (e, plan) = (self.e, &self.e.cx.flow.plan);
+        let (e, plan) = (self.e, &self.e.cx.flow().plan);
         let string = self.decoded_where(operands[0], active);
         let [head, tail] = string.words();
         let literal = |at: usize| operands.get(at).map(|&operand| &plan[operand]);

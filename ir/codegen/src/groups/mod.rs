@@ -33,7 +33,7 @@ struct Rows<'a> {
 
 impl<'a> Rows<'a> {
     fn new(cx: &Context<'a>, state: StateId) -> Self {
-        let State::Groups(groups) = &cx.flow.states[state] else { unreachable!("only groups are updated") };
+        let State::Groups(groups) = &cx.flow().states[state] else { unreachable!("only groups are updated") };
         Self { groups, layout: RowLayout::new(cx, state) }
     }
 

@@ -94,7 +94,12 @@ impl<'a> Elements<'a> {
         lanes: usize,
         complete: Option<Value>,
     ) -> Self {
-        Self { e, graph: &e.cx.flow.plan.tensors, places, row, lanes, complete, known: HashMap::new() }
+        Self { e, graph: e.cx.tensors, places, row, lanes, complete, known: HashMap::new() }
+    }
+
+    /// For another graph than the context's.
+    pub fn in_graph(self, graph: &'a Graph) -> Self {
+        Self { graph, ..self }
     }
 
     pub fn define(&mut self, node: TensorId, index: Value, value: Value) {
@@ -163,7 +168,7 @@ impl<'a> Elements<'a> {
                 let (first, strides) = view_strides(graph, node).expect("these are views");
                 self.get(input, e.add(strided(e, index, shape, &strides), first))
             }
-            Op::Forest(..) | Op::Position(_) | Op::Attention { .. } | Op::Pool(..) => {
+            Op::Forest(..) | Op::Scatter { .. } | Op::Position(_) | Op::Attention { .. } | Op::Pool(..) => {
                 unreachable!("these have loops of their own")
             }
             Op::Gather { table, indices } => self.gather(table, indices, index),
@@ -222,17 +227,23 @@ impl<'a> Elements<'a> {
         })
     }
 
-    fn gather(&mut self, table: TensorId, indices: TensorId, index: Value) -> Value {
-        let (e, graph) = (self.e, self.graph);
-        let (length, scalar) = (graph.shape(table)[0], scalar_of(graph.element(table)));
-        let item = graph.ty(table).size() / length;
-        let written = self.get(indices, e.udiv(index, item));
+    /// What element `index` of `indices` stands for on an axis of `length`. It is 0 for a row that cannot fail.
+    pub fn position(&mut self, indices: TensorId, index: Value, length: usize) -> Value {
+        let (e, written) = (self.e, self.get(indices, index));
         let position = e.select(e.lt(written, 0), e.add(written, length), written);
         let inside = e.ult(position, length);
         let message = || format!("an index is out of range for an axis of length {length}");
         e.fail_if(e.and_not(self.active(), inside), ErrorKind::Data, message);
+        e.select(inside, position, 0)
+    }
+
+    fn gather(&mut self, table: TensorId, indices: TensorId, index: Value) -> Value {
+        let (e, graph) = (self.e, self.graph);
+        let (length, scalar) = (graph.shape(table)[0], scalar_of(graph.element(table)));
+        let item = graph.ty(table).size() / length;
+        let position = self.position(indices, e.udiv(index, item), length);
         let place = self.places[&behind_reshapes(graph, table)];
-        let element = e.add(e.mul(e.select(inside, position, 0), item), e.urem(index, item));
+        let element = e.add(e.mul(position, item), e.urem(index, item));
         let row = if place.shared { e.index(0) } else { e.mul(e.count_from(self.row, self.lanes), scalar.bytes()) };
         e.gather(scalar, place.address, e.add(e.mul(element, place.stride), row))
     }

@@ -41,7 +41,7 @@ impl<'a> TileIo<'a> {
     }
 
     pub fn graph(&self) -> &'a Graph {
-        &self.e.cx.flow.plan.tensors
+        self.e.cx.tensors
     }
 
     pub fn complete(&self) -> usize {

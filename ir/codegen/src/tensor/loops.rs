@@ -80,6 +80,10 @@ impl<'a> Nest<'a> {
             }
             (_, Op::Forest(forest, input)) => self.forest(forest, *input, node),
             (_, Op::Concat { inputs, axis }) => self.concat(inputs, *axis, node),
+            (_, &Op::Gather { table, indices }) => {
+                self.gather_items(table, indices, node).unwrap_or_else(|| self.compute(node, None));
+            }
+            (_, &Op::Scatter { values, indices }) => self.scatter(values, indices, node),
             _ => self.compute(node, None),
         }
     }

@@ -19,8 +19,10 @@ mod math;
 mod packed;
 mod product;
 mod schedule;
+pub(crate) mod step;
 mod strips;
 mod sweep;
+mod tables;
 
 use std::collections::HashMap;
 
@@ -71,7 +73,7 @@ fn input_nodes<'a>(graph: &'a Graph, score: &'a Score) -> impl Iterator<Item = (
 /// Computes a small program in the row's own registers.
 pub(crate) fn score_unrolled(row: &mut Row, score: &Score) {
     let (e, places) = (row.e, HashMap::new());
-    let graph = &e.cx.flow.plan.tensors;
+    let graph = e.cx.tensors;
     let mut elements = Elements::new(e, &places, e.index(0), row.lanes, None);
     for (node, input) in input_nodes(graph, score) {
         for (index, &column) in input.columns.iter().enumerate() {
@@ -94,14 +96,14 @@ pub(crate) struct Blocks {
 
 impl Blocks {
     pub fn new(cx: &Context, score: &Score) -> Self {
-        let graph = &cx.flow.plan.tensors;
+        let graph = cx.tensors;
         let schedule = Schedule::new(graph, &score.values());
         let products = || schedule.tasks.iter().filter_map(|task| Some(task.product?.product));
         let lane_bits = if products().any(|product| graph.element(product) == Element::F64) { 64 } else { 32 };
         let vectors = product::vectors_in_registers(cx);
         let mut shape = Shape { lanes: cx.vectors.bits / lane_bits, vectors, groups: 1 };
         shape.groups = shape.groups.max(forest::groups(cx, graph, &schedule, shape));
-        if !cx.flow.options.vectorize || schedule.row_bytes.saturating_mul(shape.rows()) > MOST_SCRATCH_BYTES {
+        if !cx.vectorize || schedule.row_bytes.saturating_mul(shape.rows()) > MOST_SCRATCH_BYTES {
             shape = Shape::ONE_ROW;
         }
         let in_batches =

@@ -20,6 +20,7 @@ use super::loops::{Nest, Shape};
 use super::product::{COLUMNS, Product, Side};
 use super::scalar_of;
 use super::schedule::{Schedule, Task};
+use crate::emitter::CACHE_LINE;
 
 /// Smaller weights stay in the first-level cache as they are.
 const FEWEST_BYTES: usize = 32 << 10;
@@ -27,7 +28,6 @@ const SLAB_BYTES: usize = 18 << 10;
 const BAND_BYTES: usize = 288 << 10;
 /// The steps along the inner axis in one turn of its loop.
 const UNROLL: usize = 4;
-const CACHE_LINE: usize = 64;
 
 /// Where the weights are in their constant, and how they are cut.
 #[derive(Clone, Copy, PartialEq)]

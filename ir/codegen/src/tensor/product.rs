@@ -26,7 +26,7 @@ const UNROLL: usize = 2;
 /// Weights of more bytes than this fall out of the cache between blocks.
 const LARGE_WEIGHT_BYTES: usize = 256 << 10;
 /// The multiplications from which strips are faster for the matrices of a single row.
-const LARGE_ROW_PRODUCT: usize = 1 << 12;
+const LARGE_ROW_PRODUCT: usize = 1 << 10;
 
 /// With four columns, these leave a product just enough registers for its operands.
 pub(super) fn vectors_in_registers(cx: &Context) -> usize {
@@ -129,9 +129,11 @@ impl Nest<'_> {
         let (e, graph) = (self.e, self.graph);
         let &[ref batch @ .., m, n] = graph.shape(fused.product) else { unreachable!("a product has matrices") };
         let inner = graph.ty(graph[fused.product].operands()[0]).size() / batch.iter().product::<usize>() / m;
-        let is_large_for_a_row = self.shape.rows() == 1 && m.min(n) > 1 && m * inner * n >= LARGE_ROW_PRODUCT;
+        let multiplications = graph.ty(fused.product).size() * inner;
+        let is_large_for_a_row = self.shape.rows() == 1 && n > 1 && multiplications >= LARGE_ROW_PRODUCT;
         // Strips leave the product in the place of the root, which must then be of the same size.
-        let in_strips = is_large_for_a_row && graph.element(root) == graph.element(fused.product);
+        let in_strips =
+            is_large_for_a_row && graph.element(root) == graph.element(fused.product) && self.is_contiguous(root, 1);
         e.times(batch.iter().product(), |matrix| {
             let product = Product::new(e, graph, self.schedule, fused, root, matrix);
             if in_strips { Strips::new(self, &product).multiply() } else { self.product_in_columns(&product) }

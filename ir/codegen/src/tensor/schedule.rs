@@ -2,10 +2,12 @@
 
 use std::collections::{BTreeSet, HashMap, HashSet};
 
+use itertools::Itertools;
 use tenrel_flow::can_fail;
 use tenrel_plan::tensor::{Binary, Graph, Level, Op, TensorId, Unary};
 
-use super::scalar_of;
+use super::element::{strides, view_strides};
+use crate::emitter::CACHE_LINE;
 
 /// The longest chain of operations that is fused into one loop.
 const DEEPEST_FUSION: usize = 48;
@@ -72,6 +74,15 @@ fn is_cheap(graph: &Graph, node: TensorId) -> bool {
 
 impl Schedule {
     pub fn new(graph: &Graph, outputs: &[TensorId]) -> Self {
+        Self::build(graph, outputs, false)
+    }
+
+    /// For a step of training, which is one row and computes all its tensors at each call.
+    pub fn of_step(graph: &Graph, outputs: &[TensorId]) -> Self {
+        Self::build(graph, outputs, true)
+    }
+
+    fn build(graph: &Graph, outputs: &[TensorId], is_step: bool) -> Self {
         let nodes = graph.reachable(outputs);
         let (mut users, mut levels) = (HashMap::<_, Vec<_>>::new(), HashMap::new());
         let has_items = nodes.iter().any(|&node| graph.level(node) == Level::Item);
@@ -80,11 +91,14 @@ impl Schedule {
             // What can fail is computed for rows even if it is constant, so that it fails only when there are any.
             // Items cannot read rows, so a program with sequences computes it once, like any other constant.
             let waits = can_fail(graph, node) || operands.iter().any(|operand| levels[operand] == Level::Row);
-            levels.insert(node, if waits && !has_items { Level::Row } else { graph.level(node) });
+            levels.insert(node, if is_step || waits && !has_items { Level::Row } else { graph.level(node) });
             operands.into_iter().for_each(|operand| users.entry(operand).or_default().push(node));
         }
         let mut schedule = Self { tasks: vec![], row_bytes: 0, item_bytes: 0, levels };
         let mut stored = must_store(graph, &nodes, outputs, &users);
+        if is_step {
+            store_for_sweeps(graph, &nodes, &mut stored);
+        }
         let mut products = HashMap::new();
         for &product in nodes.iter().filter(|&&node| matches!(graph[node], Op::MatMul(..))) {
             let (mut root, mut bias) = (product, None);
@@ -110,8 +124,8 @@ impl Schedule {
         };
         schedule.tasks = stored.iter().filter(|&&node| !is_given(node)).map(task).collect();
         let results = stored_behind(graph, &stored, outputs.to_vec());
-        schedule.row_bytes = schedule.share_scratch(graph, &results, Level::Row);
-        schedule.item_bytes = schedule.share_scratch(graph, &results, Level::Item);
+        schedule.row_bytes = schedule.share_scratch(graph, &results, Level::Row, if is_step { CACHE_LINE } else { 8 });
+        schedule.item_bytes = schedule.share_scratch(graph, &results, Level::Item, 8);
         schedule
     }
 
@@ -129,14 +143,14 @@ impl Schedule {
     }
 
     /// Gives each task of a level the lowest place that no tensor still in use takes. Returns the bytes for them all.
-    fn share_scratch(&mut self, graph: &Graph, results: &[TensorId], level: Level) -> usize {
+    fn share_scratch(&mut self, graph: &Graph, results: &[TensorId], level: Level, alignment: usize) -> usize {
         let readers = self.tasks.iter().map(|task| &task.reads[..]).chain([results]).enumerate();
         let last_use: HashMap<_, _> =
             readers.flat_map(|(time, reads)| reads.iter().map(move |&node| (node, time))).collect();
         let (mut taken, mut end) = (Vec::<(std::ops::Range<usize>, usize)>::new(), 0);
         for (time, task) in self.tasks.iter_mut().enumerate().filter(|(_, task)| self.levels[&task.node] == level) {
             taken.retain(|&(_, until)| until >= time);
-            let bytes = (graph.ty(task.node).size() * scalar_of(graph.element(task.node)).bytes()).next_multiple_of(8);
+            let bytes = graph.ty(task.node).bytes().next_multiple_of(alignment);
             for (range, _) in &taken {
                 if task.offset + bytes <= range.start {
                     break;
@@ -186,6 +200,7 @@ fn must_store(
                     .extend(graph[node].operands().into_iter().chain([node]).map(|held| behind_reshapes(graph, held)));
             }
             Op::Gather { table, .. } => stored.extend([behind_reshapes(graph, table)]),
+            Op::Scatter { values, .. } => stored.extend([behind_reshapes(graph, values)]),
             Op::Broadcast(input) | Op::Windows { input, .. } => stored.extend([behind_views(graph, input)]),
             _ => {}
         }
@@ -200,4 +215,24 @@ fn must_store(
         depths.insert(node, depth);
     }
     stored
+}
+
+/// Also stores what would keep a loop over one row's elements from having a stride for each operand: a gather, and a
+/// view whose axes a reshape joins.
+fn store_for_sweeps(graph: &Graph, nodes: &[TensorId], stored: &mut BTreeSet<TensorId>) {
+    let cuts = |node: TensorId| strides(graph.shape(node)).into_iter().chain([graph.ty(node).size() as isize]);
+    let mut reads_view = HashSet::new();
+    for &node in nodes {
+        let fused = graph[node].operands().into_iter().filter(|operand| !stored.contains(operand)).collect_vec();
+        let has_view = fused.iter().any(|operand| reads_view.contains(operand));
+        match graph[node] {
+            Op::Gather { .. } => stored.extend([node]),
+            Op::Reshape(input) if has_view && !cuts(input).all(|cut| cuts(node).contains(&cut)) => {
+                stored.insert(behind_reshapes(graph, input));
+            }
+            Op::MatMul(..) => {}
+            _ if has_view || view_strides(graph, node).is_some() => reads_view.extend([node]),
+            _ => {}
+        }
+    }
 }

@@ -8,6 +8,8 @@
 //!         (in a reduction) for each position of the reduced axis:
 //!             load each stored operand at its own strides, and compute
 //! ```
+//!
+//! Where the elements that are reduced are the neighbours, the lanes hold those, and are folded together at the end.
 
 use itertools::Itertools;
 use tenrel_loops::Value;
@@ -16,6 +18,9 @@ use tenrel_plan::tensor::{Op, Reduction, TensorId, can_fail};
 use super::element::{Elements, strides, view_strides};
 use super::loops::Nest;
 use super::scalar_of;
+
+/// The vectors that a reduction takes at a time, so that it does not wait for each addition.
+const CHAINS: usize = 4;
 
 /// Where the elements of a tensor are, for the positions of the loops.
 #[derive(Clone)]
@@ -161,15 +166,63 @@ impl<'a> Sweep<'a> {
 
     fn loops(&self, term: &Term, axes: &[usize], at: &[Position]) {
         let e = self.nest.e;
-        let Some((&axis, inner)) = axes.split_first() else { return self.store(term, at, 1) };
+        let Some((&axis, inner)) = axes.split_first() else {
+            return if self.folds_lanes() { self.fold_lanes(term, at) } else { self.store(term, at, 1) };
+        };
         let (length, with) = (self.lengths[axis], |position| [at, &[(axis, position)]].concat());
-        if !inner.is_empty() {
+        if !inner.is_empty() || self.folds_lanes() {
             return e.times(length, |position| self.loops(term, inner, &with(position)));
         }
-        let in_lanes = e.cx.flow.options.vectorize && self.nest.is_contiguous(self.target, self.walks[0].strides[axis]);
-        let lanes = if in_lanes { (e.cx.vectors.bits / 32).min(1 << length.ilog2()) } else { 1 };
+        let in_lanes = e.cx.vectorize && self.nest.is_contiguous(self.target, self.walks[0].strides[axis]);
+        let lanes = if in_lanes { self.lanes_for(length) } else { 1 };
+        // A last vector may overlap the one before it, unless it would read what that one has written.
+        if self.in_place.is_none() && !length.is_multiple_of(lanes) {
+            return e.times(length.div_ceil(lanes), |vector| {
+                let first = e.select(e.lt(vector, length / lanes), e.mul(vector, lanes), length - lanes);
+                self.store(term, &with(first), lanes);
+            });
+        }
         e.times(length / lanes, |vector| self.store(term, &with(e.mul(vector, lanes)), lanes));
         e.times(length % lanes, |rest| self.store(term, &with(e.add(rest, length - length % lanes)), 1));
+    }
+
+    fn lanes_for(&self, length: usize) -> usize {
+        let is_sum = self.reduction == Some(Reduction::Sum);
+        (self.nest.e.cx.vectors.bits / 32 * if is_sum { CHAINS } else { 1 }).min(1 << length.ilog2())
+    }
+
+    fn folds_lanes(&self) -> bool {
+        let along = self.walks[1..].iter().filter_map(|walk| walk.strides.last().copied()).collect_vec();
+        matches!(self.reduction, Some(Reduction::Sum | Reduction::Min | Reduction::Max))
+            && self.nest.e.cx.vectorize
+            && self.lengths[self.lengths.len() - 1] >= 4
+            && along.contains(&1)
+            && along.iter().all(|stride| (0..=1).contains(stride))
+    }
+
+    fn fold_lanes(&self, term: &Term, at: &[Position]) {
+        let (e, axis) = (self.nest.e, self.lengths.len() - 1);
+        let (length, reduction) = (self.lengths[axis], self.reduction.expect("only a reduction folds"));
+        let (mut lanes, unused) = (self.lanes_for(length), e.index(0));
+        let combine = |a: Value, b: Value| self.elements(1).reduce(reduction, [a, unused], b, unused)[0];
+        let load = |position: Value, lanes: usize| {
+            e.splat(self.value(term, &[at, &[(axis, position)]].concat(), Some((axis, lanes))), lanes)
+        };
+        let (result, mut taken) = (e.var(load(e.index(0), lanes)), length - length % lanes);
+        e.times(length / lanes - 1, |vector| {
+            let next = load(e.mul(e.add(vector, 1), lanes), lanes);
+            e.update(result, |result| combine(result, next));
+        });
+        let mut result = e.get(result);
+        while lanes > 1 {
+            lanes /= 2;
+            result = combine(e.lanes_of(result, 0, lanes), e.lanes_of(result, lanes, lanes));
+            if length - taken >= lanes {
+                result = combine(result, load(e.index(taken), lanes));
+                taken += lanes;
+            }
+        }
+        self.elements(1).store(self.nest.places[&self.target], self.index(0, at), result);
     }
 
     fn index(&self, walk: usize, at: &[Position]) -> Value {
@@ -216,7 +269,7 @@ impl<'a> Sweep<'a> {
 }
 
 impl Nest<'_> {
-    fn is_contiguous(&self, node: TensorId, stride: isize) -> bool {
+    pub fn is_contiguous(&self, node: TensorId, stride: isize) -> bool {
         stride == 1 && self.places[&node].stride == scalar_of(self.graph.element(node)).bytes()
     }
 

@@ -6,6 +6,7 @@ mod joins;
 mod maps;
 mod models;
 mod placement;
+mod sums;
 mod tensor_fusion;
 
 use crate::{Plan, Result};
@@ -21,6 +22,9 @@ pub const SCORE_ONCE: &str = "score_once";
 pub const SCORE_AFTER_FILTERS: &str = "score_after_filters";
 pub const SCORE_AFTER_LIMIT: &str = "score_after_limit";
 
+/// It runs only for training.
+pub const SUM_BEFORE_JOIN: &str = "sum_before_join";
+
 /// About the numbers that the memo of a model holds.
 pub const MEMO_ELEMENTS: f64 = 5e6;
 
@@ -30,6 +34,7 @@ pub const REWRITES: &[Rewrite] = &[
     Rewrite { name: SCORE_ONCE, apply: placement::score_once },
     Rewrite { name: "simplify_outer_joins", apply: joins::simplify_outer },
     Rewrite { name: "order_joins", apply: joins::order },
+    Rewrite { name: SUM_BEFORE_JOIN, apply: sums::sum_before_join },
     Rewrite { name: SCORE_AFTER_FILTERS, apply: placement::score_after_filters },
     Rewrite { name: SCORE_AFTER_LIMIT, apply: placement::score_after_limit },
     // Above the filters, more is known of a call's features. Without the ignored ones, it may go below more joins.

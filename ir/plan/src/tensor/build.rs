@@ -174,6 +174,13 @@ impl Graph {
         self.add(Op::Gather { table, indices }, TensorType::new(self.element(table), shape))
     }
 
+    /// The sums of `values` by their `indices`, on a first axis of `length`.
+    pub fn scatter(&mut self, values: TensorId, indices: TensorId, length: usize) -> Result<TensorId> {
+        let item = self.shape(values).iter().skip(self.ty(indices).rank());
+        let ty = TensorType::new(self.element(values), [&length].into_iter().chain(item).copied().collect_vec());
+        self.add(Op::Scatter { values, indices }, ty)
+    }
+
     /// Reduces one axis, and leaves it with length 1 if `keep_axis`.
     pub fn reduce(&mut self, reduction: Reduction, input: TensorId, axis: usize, keep_axis: bool) -> Result<TensorId> {
         let kept = self.with_length(input, axis, 1)?;

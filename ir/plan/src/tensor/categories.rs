@@ -105,6 +105,14 @@ impl Categories {
         known.keys().map(|&bits| f64::from_bits(bits)).sorted_by(f64::total_cmp).collect()
     }
 
+    /// The known strings with their positions, in no order, and the string that NULL is read as.
+    pub fn strings(&self) -> Option<(&HashMap<String, u32>, Option<&str>)> {
+        match &self.positions {
+            Positions::Strings(known, fragments) if fragments.is_empty() => Some((known, self.null.as_deref())),
+            _ => None,
+        }
+    }
+
     /// The type of the values.
     pub fn data_type(&self) -> DataType {
         match self.positions {
@@ -120,7 +128,7 @@ impl Categories {
         Ok(self.call(std::slice::from_ref(&names), names.len())?.as_primitive::<Float64Type>().clone())
     }
 
-    pub(crate) fn unknown(&self) -> Unknown {
+    pub fn unknown(&self) -> Unknown {
         self.unknown
     }
 

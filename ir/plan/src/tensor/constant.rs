@@ -5,8 +5,8 @@ use std::fmt;
 use std::hash::{Hash, Hasher};
 use std::sync::Arc;
 
-use super::Element;
 use super::derived::Derived;
+use super::{Element, Param};
 
 /// Elements in row-major order.
 #[derive(Clone, Debug, PartialEq)]
@@ -58,6 +58,29 @@ impl Data {
         }
     }
 
+    /// The elements in order, where true is 1.
+    pub fn numbers(&self) -> impl Iterator<Item = f64> {
+        (0..self.size()).map(move |at| match self {
+            Self::Bool(values) => values[at].into(),
+            Self::I64(values) => values[at] as f64,
+            Self::F32(values) => values[at].into(),
+            Self::F64(values) => values[at],
+        })
+    }
+
+    /// The inverse of [`Self::bytes`], at any alignment.
+    pub fn from_bytes(element: Element, bytes: &[u8]) -> Self {
+        fn read<T: bytemuck::Pod>(bytes: &[u8]) -> Vec<T> {
+            bytes.chunks_exact(size_of::<T>()).map(bytemuck::pod_read_unaligned).collect()
+        }
+        match element {
+            Element::Bool => Self::Bool(bytes.iter().map(|&byte| byte != 0).collect()),
+            Element::I64 => Self::I64(read(bytes)),
+            Element::F32 => Self::F32(read(bytes)),
+            Element::F64 => Self::F64(read(bytes)),
+        }
+    }
+
     /// The elements at `positions`.
     pub fn take(&self, positions: impl Iterator<Item = usize>) -> Self {
         match self {
@@ -75,11 +98,21 @@ pub struct Constant {
     data: Arc<Data>,
     digest: blake3::Hash,
     derived: Arc<Derived>,
+    param: Option<Arc<Param>>,
 }
 
 impl Constant {
     pub fn new(data: Data) -> Self {
-        Self { digest: blake3::hash(data.bytes()), data: Arc::new(data), derived: Arc::default() }
+        Self { digest: blake3::hash(data.bytes()), data: Arc::new(data), derived: Arc::default(), param: None }
+    }
+
+    /// The same data as a parameter, or as a plain constant.
+    pub fn with_param(&self, param: Option<Arc<Param>>) -> Self {
+        Self { param, ..self.clone() }
+    }
+
+    pub fn param(&self) -> Option<&Arc<Param>> {
+        self.param.as_ref()
     }
 
     pub fn data(&self) -> &Arc<Data> {
@@ -94,7 +127,7 @@ impl Constant {
 
 impl PartialEq for Constant {
     fn eq(&self, other: &Self) -> bool {
-        self.digest == other.digest && self.data.element() == other.data.element()
+        self.digest == other.digest && self.data.element() == other.data.element() && self.param == other.param
     }
 }
 
@@ -102,13 +135,14 @@ impl Eq for Constant {}
 
 impl Hash for Constant {
     fn hash<H: Hasher>(&self, state: &mut H) {
-        self.digest.hash(state);
+        (self.digest, self.param.as_ref().map(|param| &param.name)).hash(state);
     }
 }
 
 impl fmt::Debug for Constant {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match &*self.data {
+            _ if let Some(param) = &self.param => write!(f, "param {}", param.name),
             data if data.size() > 8 => write!(f, "#{}", &self.digest.to_hex()[..8]),
             Data::Bool(values) => write!(f, "{values:?}"),
             Data::I64(values) => write!(f, "{values:?}"),

@@ -13,6 +13,7 @@ pub fn can_fail(graph: &Graph, node: TensorId) -> bool {
             graph.level(node) != Level::Row
                 || graph.last_index(indices).is_none_or(|last| last >= graph.shape(table)[0])
         }
+        Op::Scatter { .. } => true,
         Op::Cast(input) => gives_integers && graph.element(input).is_float() && graph.last_index(node).is_none(),
         Op::Binary(op, ..) => gives_integers && !matches!(op, Binary::Min | Binary::Max),
         Op::Unary(..) | Op::Reduce { reduction: Reduction::Sum | Reduction::Product, .. } => gives_integers,
@@ -30,7 +31,8 @@ pub fn work(graph: &Graph, roots: &[TensorId]) -> usize {
             Op::Reduce { input, axis, .. } => graph.shape(input)[axis],
             Op::Unary(Unary::Not | Unary::Negate | Unary::Abs, _) => 1,
             Op::Unary(..) | Op::Binary(Binary::Power, ..) => 16,
-            Op::Binary(..) | Op::Select(_) | Op::Cast(_) | Op::Gather { .. } | Op::Concat { .. } => 1,
+            Op::Binary(..) | Op::Select(_) | Op::Cast(_) | Op::Concat { .. } => 1,
+            Op::Gather { .. } | Op::Scatter { .. } => 1,
             _ => 0,
         };
         let repeats = if graph.level(node) == Level::Item { TYPICAL_ITEMS } else { 1 };

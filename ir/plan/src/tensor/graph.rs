@@ -18,12 +18,17 @@ pub const MAX_CONSTANT_ELEMENTS: usize = 1 << 29;
 /// The most operations in a graph, once calls are expanded.
 pub const MAX_NODES: usize = 20_000;
 
+/// How many operations one of a model may become, with a batch axis and a gradient.
+const STEP_GROWTH: usize = 12;
+
 /// Operands come before their uses, and equal operations share an id.
 #[derive(Clone, Debug, Default)]
 pub struct Graph {
     nodes: PrimaryMap<TensorId, (Op, TensorType)>,
     levels: PrimaryMap<TensorId, Level>,
     ids: HashMap<(Op, TensorType), TensorId>,
+    /// It holds a batch of rows and their gradients, so its limits are wider.
+    is_of_step: bool,
 }
 
 impl Index<TensorId> for Graph {
@@ -35,6 +40,11 @@ impl Index<TensorId> for Graph {
 }
 
 impl Graph {
+    /// An empty graph for a [`Step`].
+    pub fn of_step() -> Self {
+        Self { is_of_step: true, ..Self::default() }
+    }
+
     pub fn ty(&self, id: TensorId) -> &TensorType {
         &self.nodes[id].1
     }
@@ -96,16 +106,24 @@ impl Graph {
         roots: &[TensorId],
         mut input: impl FnMut(&mut Graph, usize) -> Result<TensorId>,
     ) -> Result<Vec<TensorId>> {
+        self.translate(from, roots, |graph, id, op| match op {
+            Op::Input(number) => input(graph, number),
+            op => graph.add(op, from.ty(id).clone()),
+        })
+    }
+
+    /// Has `make` add each node under `roots` in another graph. It gets the operation on what it made of the operands.
+    pub fn translate(
+        &mut self,
+        from: &Graph,
+        roots: &[TensorId],
+        mut make: impl FnMut(&mut Graph, TensorId, Op) -> Result<TensorId>,
+    ) -> Result<Vec<TensorId>> {
         let mut copies = HashMap::new();
         for id in from.reachable(roots) {
-            let copy = match from[id].clone() {
-                Op::Input(number) => input(self, number)?,
-                mut op => {
-                    op.operands_mut().into_iter().for_each(|operand| *operand = copies[operand]);
-                    self.add(op, from.ty(id).clone())?
-                }
-            };
-            copies.insert(id, copy);
+            let mut op = from[id].clone();
+            op.operands_mut().into_iter().for_each(|operand| *operand = copies[operand]);
+            copies.insert(id, make(self, id, op)?);
         }
         Ok(roots.iter().map(|root| copies[root]).collect())
     }
@@ -124,6 +142,15 @@ impl Graph {
             let demands = function.parameters[number].demands.as_ref();
             demands.map_or(Ok(arguments[number]), |demands| graph.meet(demands, arguments[number]))
         })
+    }
+
+    /// A copy of `input` that no other node equals, and that no builder looks through.
+    pub fn distinguish(&mut self, mut input: TensorId) -> Result<TensorId> {
+        let known = self.nodes.len();
+        while (input.as_u32() as usize) < known {
+            input = self.add(Op::Cast(input), self.ty(input).clone())?;
+        }
+        Ok(input)
     }
 
     pub fn verify(&self) -> Result<()> {
@@ -162,16 +189,18 @@ impl Graph {
         }
     }
 
-    fn check_limits(&self, op: &Op, ty: &TensorType) -> Result<()> {
+    pub(super) fn check_limits(&self, op: &Op, ty: &TensorType) -> Result<()> {
         let limit = |message: String| Err(Error::new(ErrorKind::Limit, message));
-        if self.nodes.len() >= MAX_NODES {
-            return limit(format!("the program passes the limit of {MAX_NODES} tensor operations"));
+        let most_nodes = if self.is_of_step { STEP_GROWTH * MAX_NODES } else { MAX_NODES };
+        if self.nodes.len() >= most_nodes {
+            return limit(format!("the program passes the limit of {most_nodes} tensor operations"));
         }
         if ty.rank() > MAX_RANK {
             return limit(format!("a tensor of rank {} passes the limit of {MAX_RANK} axes", ty.rank()));
         }
         if ty.size() > MAX_ROW_ELEMENTS {
-            let most = if self.rearranges_constant(op) { MAX_CONSTANT_ELEMENTS } else { MAX_ROW_ELEMENTS };
+            let is_for_all_rows = self.is_of_step || self.rearranges_constant(op);
+            let most = if is_for_all_rows { MAX_CONSTANT_ELEMENTS } else { MAX_ROW_ELEMENTS };
             if ty.size() > most {
                 return limit(format!("{ty} passes the limit of {most} elements"));
             }
@@ -250,6 +279,13 @@ impl Graph {
                     && self.element(*indices) == Element::I64
                     && *shape == [self.shape(*indices), item].concat()
             }
+            Op::Scatter { values, indices } => {
+                let Some((_, item)) = shape.split_first() else { return false };
+                element.is_float()
+                    && keeps_element(values)
+                    && self.element(*indices) == Element::I64
+                    && self.shape(*values) == [self.shape(*indices), item].concat()
+            }
             Op::Reduce { reduction, input, axis } => {
                 let from = self.shape(*input);
                 *axis < from.len()
@@ -312,6 +348,7 @@ fn operation_name(op: &Op) -> String {
         Op::Slice { .. } => "slice".into(),
         Op::Concat { .. } => "concat".into(),
         Op::Gather { .. } => "gather".into(),
+        Op::Scatter { .. } => "scatter".into(),
         Op::Reduce { reduction, .. } => format!("reduce_{reduction:?}").to_lowercase(),
         Op::MatMul(..) => "matmul".into(),
         Op::Windows { .. } => "windows".into(),

@@ -5,7 +5,7 @@ use crate::Result;
 
 impl Graph {
     /// A vector of one float, or `last` in its place unless it is a whole number from 0 to `last`.
-    pub(crate) fn confine(&mut self, code: TensorId, last: u16) -> Result<TensorId> {
+    pub fn confine(&mut self, code: TensorId, last: u16) -> Result<TensorId> {
         let whole = self.unary(Unary::Floor, code)?;
         let whole = self.with_number(Binary::Max, whole, 0.0)?;
         let last = self.constant(Data::from_f64(self.element(code), [last.into()]), &[1])?;

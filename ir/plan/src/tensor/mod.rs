@@ -3,6 +3,7 @@
 //! There are few primitive operations ([`Op`]), so that an evaluator, a code generator or a table of
 //! gradients has few cases. Broadcasting, `einsum`, softmax and the like are built from them.
 
+mod batch;
 mod build;
 mod categories;
 mod composite;
@@ -12,12 +13,16 @@ mod demands;
 mod derived;
 pub mod forest;
 mod function;
+mod gradient;
 mod graph;
+mod guard;
 mod hazards;
 mod indices;
 mod lists;
 mod op;
+mod param;
 mod sequence;
+mod step;
 mod types;
 
 pub use categories::{Categories, Fragment, Unknown};
@@ -28,5 +33,7 @@ pub use function::{Evaluator, Function, Intake, Output, Parameter};
 pub use graph::{Graph, MAX_CONSTANT_ELEMENTS, MAX_NODES, MAX_RANK, MAX_ROW_ELEMENTS};
 pub use lists::{Rows, Sequences, read_lists, read_sequences, write_lists, write_sequences};
 pub use op::{Binary, Op, Pooling, Reduction, TensorId, Unary};
+pub use param::{Param, Start};
 pub use sequence::{Level, MAX_ITEMS};
+pub use step::{RATES, Runner, Step, Stepper, Update};
 pub use types::{Element, TensorType};

@@ -51,6 +51,11 @@ pub enum Op {
         table: TensorId,
         indices: TensorId,
     },
+    /// Zeros, to which each of `values` is added at its index on the first axis: the gradient of a gather. For floats.
+    Scatter {
+        values: TensorId,
+        indices: TensorId,
+    },
     /// Removes one axis of numbers.
     Reduce {
         reduction: Reduction,
@@ -154,7 +159,10 @@ impl Op {
             | Self::Position(input)
             | Self::Pool(_, input) => vec![input],
             Self::Attention { query, key, value, bias } => [query, key, value].into_iter().chain(bias).collect(),
-            Self::Binary(_, a, b) | Self::MatMul(a, b) | Self::Gather { table: a, indices: b } => vec![a, b],
+            Self::Binary(_, a, b)
+            | Self::MatMul(a, b)
+            | Self::Gather { table: a, indices: b }
+            | Self::Scatter { values: a, indices: b } => vec![a, b],
             Self::Select(inputs) => inputs.iter_mut().collect(),
             Self::Concat { inputs, .. } => inputs.iter_mut().collect(),
         }

@@ -18,6 +18,15 @@ impl Element {
         matches!(self, Self::F32 | Self::F64)
     }
 
+    /// In memory.
+    pub fn bytes(self) -> usize {
+        match self {
+            Self::Bool => 1,
+            Self::F32 => 4,
+            Self::I64 | Self::F64 => 8,
+        }
+    }
+
     pub fn data_type(self) -> DataType {
         match self {
             Self::Bool => DataType::Boolean,
@@ -58,6 +67,15 @@ impl TensorType {
     /// The number of elements, or `usize::MAX` if there are more.
     pub fn size(&self) -> usize {
         self.shape.iter().fold(1, |size, &length| size.saturating_mul(length))
+    }
+
+    pub fn bytes(&self) -> usize {
+        self.size().saturating_mul(self.element.bytes())
+    }
+
+    /// With one more axis, in front.
+    pub fn repeated(&self, count: usize) -> Self {
+        Self::new(self.element, [&[count], &self.shape[..]].concat())
     }
 
     /// `FLOAT[?, 384]`, for a sequence of `FLOAT[384]`.

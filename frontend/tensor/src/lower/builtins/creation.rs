@@ -6,6 +6,8 @@ use tenrel_plan::{Error, Result};
 use super::{Arguments, Builtin, Least};
 use crate::weights;
 
+pub const EMPTY_RANGE: &str = "the range is empty";
+
 pub const ALL: &[Builtin] = &[
     ("zeros", "*shape", |call| filled(call, 0.0)),
     ("ones", "*shape", |call| filled(call, 1.0)),
@@ -13,6 +15,7 @@ pub const ALL: &[Builtin] = &[
     ("ones_like", "x", |call| filled_like(call, 1.0)),
     ("full", "shape x", full),
     ("arange", "start stop? step?", arange),
+    ("range", "start stop? step?", arange),
     ("eye", "n", eye),
     ("one_hot", "x n", one_hot),
     ("load", "file name", load),
@@ -39,7 +42,7 @@ fn full(call: &mut Arguments) -> Result<TensorId> {
 fn arange(call: &mut Arguments) -> Result<TensorId> {
     // A single bound is the end.
     let [start, stop] = if call.has("stop") { ["start", "stop"] } else { ["stop", "start"] };
-    let empty = || Error::invalid("the range is empty");
+    let empty = || Error::invalid(EMPTY_RANGE);
     if let (Ok(start), Ok(stop), Ok(step)) = (call.integer(start, 0), call.integer(stop, 0), call.integer("step", 1)) {
         let [start, stop, step] = [start, stop, step].map(i128::from);
         let count =

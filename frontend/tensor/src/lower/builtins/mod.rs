@@ -10,6 +10,7 @@ mod shapes;
 use tenrel_plan::Result;
 use tenrel_plan::tensor::{Graph, TensorId};
 
+pub(super) use self::creation::EMPTY_RANGE;
 use super::arguments::Arguments;
 use super::elements::Least;
 

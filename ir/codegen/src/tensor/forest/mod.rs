@@ -45,7 +45,7 @@ pub(super) fn groups(cx: &Context, graph: &Graph, schedule: &Schedule, shape: Sh
         return 1;
     }
     let affordable = (MOST_SCRATCH_BYTES / 2 / schedule.row_bytes).max(1);
-    let rows = cx.pipeline.tile_rows.next_power_of_two().min(1 << affordable.ilog2()).min(STRIP_ROWS);
+    let rows = cx.pipeline().tile_rows.next_power_of_two().min(1 << affordable.ilog2()).min(STRIP_ROWS);
     rows.div_ceil(shape.lanes * shape.vectors)
 }
 

@@ -67,8 +67,10 @@ impl Graph {
 
     /// `log(1 + exp(x))`, as `relu(x) + log1p(exp(-abs(x)))`, which cannot overflow.
     pub fn softplus(&mut self, x: TensorId) -> Result<TensorId> {
-        let tail = [Unary::Abs, Unary::Negate, Unary::Exp, Unary::Log1p];
-        let tail = tail.into_iter().try_fold(x, |value, step| self.unary(step, value))?;
+        // At 0, the slope of this minimum makes up for that of the ramp, where `abs` has none.
+        let negated = self.unary(Unary::Negate, x)?;
+        let tail = self.binary(Binary::Min, negated, x)?;
+        let tail = [Unary::Exp, Unary::Log1p].into_iter().try_fold(tail, |value, step| self.unary(step, value))?;
         let ramp = self.relu(x)?;
         self.binary(Binary::Add, ramp, tail)
     }

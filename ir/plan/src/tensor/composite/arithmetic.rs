@@ -1,12 +1,41 @@
 //! Element-wise arithmetic beyond the primitives.
 
-use crate::tensor::{Binary, Data, Element, Graph, Op, TensorId, Unary};
+use crate::tensor::{Binary, Data, Element, Graph, Op, TensorId, TensorType, Unary};
 use crate::{Error, Result};
 
 impl Graph {
-    /// The elements of `input`, if it is a constant.
+    /// The elements of `input`, if it is a constant that training cannot change.
     pub fn constant_data(&self, input: TensorId) -> Option<&Data> {
-        if let Op::Constant(constant) = &self[input] { Some(constant.data()) } else { None }
+        match &self[input] {
+            Op::Constant(constant) if constant.param().is_none() => Some(constant.data()),
+            _ => None,
+        }
+    }
+
+    /// `number` in every element.
+    pub fn filled(&mut self, ty: &TensorType, number: f64) -> Result<TensorId> {
+        let number = self.scalar(ty.element, number)?;
+        self.broadcast(number, &ty.shape)
+    }
+
+    /// `input` where `condition` holds, and `number` elsewhere.
+    pub fn or_number(&mut self, condition: TensorId, input: TensorId, number: f64) -> Result<TensorId> {
+        let number = self.scalar(self.element(input), number)?;
+        self.select(condition, input, number)
+    }
+
+    /// `number` where `condition` holds, and `input` elsewhere.
+    pub fn number_or(&mut self, condition: TensorId, number: f64, input: TensorId) -> Result<TensorId> {
+        let number = self.scalar(self.element(input), number)?;
+        self.select(condition, number, input)
+    }
+
+    /// A new last axis of `length`, which is true at the position that each of `codes` gives.
+    pub fn one_hot(&mut self, codes: TensorId, length: usize) -> Result<TensorId> {
+        let positions =
+            self.constant(Data::from_f64(self.element(codes), (0..length).map(|at| at as f64)), &[length])?;
+        let codes = self.unsqueeze(codes, self.ty(codes).rank())?;
+        self.binary(Binary::Equal, codes, positions)
     }
 
     /// A cast that converts a constant at once, unless that could fail, so that weights stay constants.

@@ -28,6 +28,11 @@ impl Graph {
         })
     }
 
+    pub fn reshape_like(&mut self, input: TensorId, other: TensorId) -> Result<TensorId> {
+        let shape = self.shape(other).to_vec();
+        self.reshape(input, &shape)
+    }
+
     /// Inserts an axis of length 1.
     pub fn unsqueeze(&mut self, input: TensorId, axis: usize) -> Result<TensorId> {
         let mut shape = self.shape(input).to_vec();
@@ -119,12 +124,26 @@ impl Graph {
         self.transpose(input, &order.collect_vec())
     }
 
+    /// A transposition that merges with one that `input` is.
+    pub fn permute(&mut self, input: TensorId, order: &[usize]) -> Result<TensorId> {
+        match self[input].clone() {
+            Op::Transpose(from, first) => self.transpose(from, &order.iter().map(|&axis| first[axis]).collect_vec()),
+            _ => self.transpose(input, order),
+        }
+    }
+
+    /// Swaps the last two axes.
+    pub fn transpose_matrices(&mut self, input: TensorId) -> Result<TensorId> {
+        let rank = self.ty(input).rank();
+        self.permute(input, &(0..rank - 2).chain([rank - 1, rank - 2]).collect_vec())
+    }
+
     /// Whether `input` is a constant, perhaps rearranged.
     pub fn is_weights(&self, mut input: TensorId) -> bool {
         while let Op::Reshape(from) | Op::Transpose(from, _) | Op::Slice { input: from, .. } = self[input] {
             input = from;
         }
-        self.constant_data(input).is_some()
+        matches!(self[input], Op::Constant(_))
     }
 }
 

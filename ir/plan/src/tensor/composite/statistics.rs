@@ -2,7 +2,7 @@
 
 use itertools::Itertools;
 
-use crate::tensor::{Binary, Graph, Reduction, TensorId, Unary};
+use crate::tensor::{Binary, Graph, Op, Reduction, TensorId, Unary};
 use crate::{Error, Result};
 
 impl Graph {
@@ -84,6 +84,24 @@ impl Graph {
         let weights = self.unary(Unary::Exp, shifted)?;
         let total = self.reduce_axes(Reduction::Sum, weights, axes, true)?;
         self.binary(Binary::Divide, weights, total)
+    }
+
+    /// The operand and the axis, if `node` is what [`Self::softmax`] makes along one axis.
+    pub fn softmax_of(&self, node: TensorId) -> Option<(TensorId, usize)> {
+        let Op::Binary(Binary::Divide, weights, total) = self[node] else { return None };
+        let Op::Unary(Unary::Exp, shifted) = self[weights] else { return None };
+        let Op::Binary(Binary::Subtract, x, peak) = self[shifted] else { return None };
+        let axis = self.spread_reduction(total, Reduction::Sum, weights)?;
+        (self.spread_reduction(peak, Reduction::Max, x)? == axis).then_some((x, axis))
+    }
+
+    /// The axis, if `node` is a reduction of `of` that is repeated along the axis that it removed.
+    fn spread_reduction(&self, node: TensorId, wanted: Reduction, of: TensorId) -> Option<usize> {
+        let Op::Broadcast(kept) = self[node] else { return None };
+        let Op::Reshape(reduced) = self[kept] else { return None };
+        let Op::Reduce { reduction, input, axis } = self[reduced] else { return None };
+        let lengths = self.shape(of).iter().enumerate().map(|(other, length)| if other == axis { &1 } else { length });
+        (reduction == wanted && input == of && lengths.eq(self.shape(kept))).then_some(axis)
     }
 
     pub fn log_softmax(&mut self, x: TensorId, axes: &[usize]) -> Result<TensorId> {

@@ -1,0 +1,170 @@
+//! Writing out an axis that a graph leaves implicit: that of the rows of a batch, or of the items of a sequence.
+//!
+//! A copy has the axis if its rank is one more than its original's. What is the same all along it stays without.
+
+use itertools::Itertools;
+
+use super::*;
+use crate::{Error, Result};
+
+/// Far enough below any score that its exponential is 0, and finite, so that its gradient is no NaN.
+const IGNORED_SCORE: f64 = -1e30;
+
+impl Graph {
+    /// Copies `roots` with a first axis of `rows`. `given` has the first say about each node, and must give the inputs.
+    pub fn import_rows(
+        &mut self,
+        from: &Graph,
+        roots: &[TensorId],
+        rows: usize,
+        mut given: impl FnMut(&mut Graph, TensorId) -> Result<Option<TensorId>>,
+    ) -> Result<Vec<TensorId>> {
+        let copies = self.translate(from, roots, |graph, node, op| match given(graph, node)? {
+            Some(copy) => Ok(copy),
+            None => graph.add_along(rows, from, node, op),
+        })?;
+        roots.iter().zip(copies).map(|(&root, copy)| self.along(rows, copy, from.shape(root))).collect()
+    }
+
+    /// Copies `roots` for sequences that are padded to `items`. `input` gives each input, with that axis in front if it
+    /// is a sequence, and `length` is the number of items that are no padding.
+    pub fn import_padded(
+        &mut self,
+        from: &Graph,
+        roots: &[TensorId],
+        (items, length): (usize, TensorId),
+        mut input: impl FnMut(&mut Graph, usize) -> Result<TensorId>,
+    ) -> Result<Vec<TensorId>> {
+        let positions = self.constant(Data::I64((0..items as i64).collect()), &[items])?;
+        let is_real = self.binary(Binary::Less, positions, length)?;
+        self.translate(from, roots, |graph, node, op| {
+            let mut whole = |copy| graph.along(items, copy, from.shape(node));
+            match op {
+                Op::Input(number) => input(graph, number),
+                Op::Position(_) => Ok(positions),
+                Op::Attention { query, key, value, bias } => {
+                    let operands = [whole(query)?, whole(key)?, whole(value)?];
+                    graph.padded_attention(operands, bias, is_real)
+                }
+                Op::Pool(pooling, x) => whole(x).and_then(|x| graph.padded_pool(pooling, x, is_real)),
+                op => graph.add_along(items, from, node, op),
+            }
+        })
+    }
+
+    fn padded_attention(
+        &mut self,
+        operands: [TensorId; 3],
+        bias: Option<TensorId>,
+        is_real: TensorId,
+    ) -> Result<TensorId> {
+        let [query, key, value] = operands;
+        let (query, key) = (self.permute(query, &[1, 0, 2])?, self.permute(key, &[1, 2, 0])?);
+        let bias = bias.map_or_else(|| self.scalar(self.element(query), 0.0), Ok)?;
+        let (scores, bias) = (self.matmul(query, key)?, self.or_number(is_real, bias, IGNORED_SCORE)?);
+        let scores = self.binary(Binary::Add, scores, bias)?;
+        let (weights, value) = (self.softmax(scores, &[2])?, self.permute(value, &[1, 0, 2])?);
+        let means = self.matmul(weights, value)?;
+        self.permute(means, &[1, 0, 2])
+    }
+
+    fn padded_pool(&mut self, pooling: Pooling, x: TensorId, is_real: TensorId) -> Result<TensorId> {
+        let (reduction, padding) = match pooling {
+            Pooling::First => return self.pick(x, 0, 0),
+            Pooling::Sum => (Reduction::Sum, 0.0),
+            Pooling::Max => (Reduction::Max, f64::NEG_INFINITY),
+        };
+        let is_real = self.in_front(is_real, self.ty(x).rank())?;
+        let x = self.or_number(is_real, x, padding)?;
+        self.reduce(reduction, x, 0, false)
+    }
+
+    /// A vector along the first of `rank` axes.
+    pub fn in_front(&mut self, vector: TensorId, rank: usize) -> Result<TensorId> {
+        self.reshape(vector, &[self.shape(vector), &vec![1; rank - 1]].concat())
+    }
+
+    /// The copy of a tensor of `shape`, repeated along the new axis if it lacks that.
+    fn along(&mut self, count: usize, copy: TensorId, shape: &[usize]) -> Result<TensorId> {
+        match self[copy] {
+            _ if self.ty(copy).rank() > shape.len() => Ok(copy),
+            Op::Broadcast(input) => self.broadcast(input, &[&[count], shape].concat()),
+            _ => self.broadcast(copy, &[&[count], shape].concat()),
+        }
+    }
+
+    /// Adds the operation of `node`, on copies of its operands.
+    fn add_along(&mut self, count: usize, from: &Graph, node: TensorId, mut op: Op) -> Result<TensorId> {
+        let originals = from[node].operands();
+        let has_axis = |(copy, original): (TensorId, &TensorId)| self.ty(copy).rank() > from.ty(*original).rank();
+        let have_axis = op.operands().into_iter().zip(&originals).map(has_axis).collect_vec();
+        let ty = from.ty(node).repeated(count);
+        match (&op, &have_axis[..]) {
+            _ if !have_axis.contains(&true) => return self.add(op, from.ty(node).clone()),
+            (&Op::Reshape(input), _) => return self.reshape(input, &ty.shape),
+            (&Op::Gather { table, indices }, [false, _]) => return self.gather(table, indices),
+            (&Op::MatMul(a, b), [true, false]) if ty.rank() == 3 => return self.rows_by_matrix(a, b),
+            (&Op::MatMul(a, b), [false, true]) if ty.rank() == 3 => {
+                let (a, b) = (self.transpose_matrices(a)?, self.transpose_matrices(b)?);
+                let product = self.rows_by_matrix(b, a)?;
+                return self.transpose_matrices(product);
+            }
+            (Op::Forest(..), _) => {
+                let error = Error::unsupported("a model that is trained cannot call a model of trees");
+                return Err(error.with_help("call it in the query, and make its result a feature"));
+            }
+            _ => {}
+        }
+        for (operand, &original) in op.operands_mut().into_iter().zip(&originals) {
+            *operand = self.along(count, *operand, from.shape(original))?;
+        }
+        match &mut op {
+            Op::Transpose(input, order) => {
+                return self.permute(*input, &[0].into_iter().chain(order.iter().map(|axis| axis + 1)).collect_vec());
+            }
+            Op::Slice { axis, .. } | Op::Windows { axis, .. } | Op::Concat { axis, .. } | Op::Reduce { axis, .. } => {
+                *axis += 1;
+            }
+            &mut Op::MatMul(a, b) if ty.shape[ty.rank() - 1] == 1 => return self.by_columns(a, b),
+            &mut Op::Gather { table, indices } => {
+                let (shape, indices) = (self.shape(table).to_vec(), self.end_to_end(indices, self.shape(table)[1])?);
+                let table = self.reshape(table, &[&[count * shape[1]], &shape[2..]].concat())?;
+                return self.gather(table, indices);
+            }
+            &mut Op::Scatter { values, indices } => {
+                let indices = self.end_to_end(indices, ty.shape[1])?;
+                let sums = self.scatter(values, indices, count * ty.shape[1])?;
+                return self.reshape(sums, &ty.shape);
+            }
+            _ => {}
+        }
+        self.add(op, ty)
+    }
+
+    /// `[count, m, k] @ [k, n]`, as one tall product.
+    fn rows_by_matrix(&mut self, a: TensorId, b: TensorId) -> Result<TensorId> {
+        if self.shape(b)[1] == 1 { self.by_columns(a, b) } else { self.matmul(a, b) }
+    }
+
+    /// `[.., m, k] @ [.., k, 1]`. One column would leave the lanes of a product empty, and those of its gradients.
+    fn by_columns(&mut self, a: TensorId, b: TensorId) -> Result<TensorId> {
+        let b = self.transpose_matrices(b)?;
+        let terms = self.binary(Binary::Multiply, a, b)?;
+        self.reduce(Reduction::Sum, terms, self.ty(terms).rank() - 1, true)
+    }
+
+    /// Indices into tables of `length`, one for each position of the first axis, as indices into all those tables
+    /// joined. One that was out of range stays so.
+    fn end_to_end(&mut self, indices: TensorId, length: usize) -> Result<TensorId> {
+        let count = self.shape(indices)[0];
+        let starts = self.constant(Data::I64((0..count).map(|table| (table * length) as i64).collect()), &[count])?;
+        let starts = self.in_front(starts, self.ty(indices).rank())?;
+        let raised = self.with_number(Binary::Max, indices, -(length as f64))?;
+        let clipped = self.with_number(Binary::Min, raised, length as f64 - 1.0)?;
+        let (fits, divisor) =
+            (self.binary(Binary::Equal, clipped, indices)?, self.scalar(Element::I64, length as f64)?);
+        let within = self.modulo(clipped, divisor)?;
+        let joined = self.binary(Binary::Add, within, starts)?;
+        self.or_number(fits, joined, (count * length) as f64)
+    }
+}

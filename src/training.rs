@@ -1,0 +1,135 @@
+//! `CREATE MODEL ... AS` and `EXPORT MODEL`.
+
+use std::io::Write;
+use std::path::Path;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+
+use arrow::datatypes::SchemaRef;
+use tenrel_llvm::CompiledRunner;
+use tenrel_plan::tensor::Runner;
+use tenrel_plan::{Batches, Error, ErrorKind, Moments, Result, Sink};
+use tenrel_reference::ReferenceRunner;
+use tenrel_sql::{Examples, Name, Object, Query, Training};
+use tenrel_training::{Environment, Known, Options, Setting, Word};
+
+use crate::Rows;
+use crate::catalog::{Entry, Origin};
+use crate::placement::{Policy, is_parallel};
+use crate::session::Configuration;
+use crate::settings::{Engine, Settings};
+use crate::statement::{Context, schema_of};
+
+struct Source<'a> {
+    context: &'a Context<'a>,
+    examples: &'a Examples,
+}
+
+impl tenrel_training::Query for Source<'_> {
+    fn schema(&self) -> SchemaRef {
+        schema_of(&self.examples.query)
+    }
+
+    fn pour(&self, sink: Sink, in_order: bool) -> Result<()> {
+        let (context, query) = (self.context, &self.examples.query);
+        if in_order {
+            return context.query(query.clone())?.into_batches().try_for_each(|batch| sink(batch?));
+        }
+        let (plan, policy) =
+            (context.session.frontend.optimize(context.resolve(query.plan.clone())?)?, context.policy());
+        let (run, has_begun) = (context.run(is_parallel(&plan)), Arc::new(AtomicBool::new(false)));
+        let (budget, begins, inner) = (run.budget().clone(), has_begun.clone(), sink.clone());
+        let watched: Sink = Arc::new(move |batch| {
+            begins.store(true, Relaxed);
+            inner(batch)
+        });
+        let outcome = context.prepare(plan.clone(), run, policy)?.1.pour(watched);
+        // As for any query, DataFusion's operators get a second try at what did not fit in memory.
+        let lacked_memory = outcome.is_err() && budget.check().is_err_and(|error| error.kind == ErrorKind::Limit);
+        if lacked_memory && policy == Policy::Worthwhile && !has_begun.load(Relaxed) {
+            return context.run(false).plan(&tenrel_sql::interpret(plan)?)?.pour(sink);
+        }
+        outcome
+    }
+
+    fn moments(&self, moments: &Moments) -> Result<Batches> {
+        let query = self.context.session.frontend.moments(self.examples, moments)?;
+        Ok(Box::new(self.context.for_sums().query(query)?.into_batches()))
+    }
+}
+
+fn options(written: Vec<(Name, Vec<Name>)>, name: &Name) -> Result<Options> {
+    let word = |Name { text, span }| Word { text, span };
+    let setting = |(name, values): (Name, Vec<Name>)| Setting {
+        name: word(name),
+        values: values.into_iter().map(word).collect(),
+    };
+    Options::new(written.into_iter().map(setting).collect()).map_err(|error| error.at(name.span.clone()))
+}
+
+impl Context<'_> {
+    /// The same, but free to take sums below joins.
+    fn for_sums(&self) -> Context<'_> {
+        let mut settings = Settings::clone(&self.configuration.settings);
+        settings.compiler.for_training = true;
+        let configuration = Configuration { settings: settings.into(), executor: self.configuration.executor.clone() };
+        Context { session: self.session, call: self.call, snapshot: self.snapshot.clone(), configuration }
+    }
+
+    pub(crate) fn train(&self, name: &Name, Training { options: written, examples }: Training) -> Result<Entry> {
+        let (options, settings, control) =
+            (options(written, name)?, &self.configuration.settings, self.snapshot.control.clone());
+        let compiled =
+            CompiledRunner { engine: &self.session.compiler, options: &settings.compiler, control: control.clone() };
+        let interpreted = ReferenceRunner(control.clone());
+        let runner: &dyn Runner = if settings.engine == Engine::Interpreted { &interpreted } else { &compiled };
+        let find = |word: &Word| match self
+            .snapshot
+            .catalog
+            .callable(&word.text)
+            .map_err(|error| error.at(word.span.clone()))?
+        {
+            Entry::Model { origin: Origin::Trained(trained), .. } => Ok(Known::Trained(trained.clone())),
+            Entry::Model { function, .. } => Ok(Known::Imported(function.clone())),
+            Entry::Function(function) => Ok(Known::Function(function.clone())),
+            _ => Err(Error::internal("a function that is not one")),
+        };
+        let environment = Environment {
+            runner,
+            control,
+            threads: settings.compiler.threads,
+            memory_limit: self.working_limit(),
+            find: &find,
+        };
+        let trained =
+            tenrel_training::train(&name.text, &options, &Source { context: self, examples: &examples }, &environment)?;
+        Ok(Entry::Model { function: trained.function.clone(), origin: Origin::Trained(trained.into()) })
+    }
+
+    /// Explains the query that the model would learn from: the rows, or for a linear regression the sums.
+    pub(crate) fn explain_training(
+        &self,
+        name: &Name,
+        training: Training,
+        analyze: bool,
+        level: Option<&Name>,
+    ) -> Result<Rows> {
+        let (options, examples) = (options(training.options, name)?, &training.examples);
+        match tenrel_training::moments_to_explain(&options, &Source { context: self, examples })? {
+            Some(moments) => {
+                self.for_sums().explain(self.session.frontend.moments(examples, &moments)?, analyze, level)
+            }
+            None => self.explain(Query::clone(&examples.query), analyze, level),
+        }
+    }
+
+    pub(crate) fn export(&self, name: &Name, path: &Name) -> Result<Rows> {
+        let function = self.snapshot.catalog.find(Object::Model, name)?.function();
+        let function = function.ok_or_else(|| Error::internal("a model that is not one"))?;
+        let bytes = tenrel_models::export(function).map_err(|error| error.at(name.span.clone()))?;
+        let written = tenrel_sql::replace_file(Path::new(&path.text), |mut file| {
+            file.write_all(&bytes).map_err(|error| tenrel_sql::cannot_write(Path::new(&path.text), error))
+        });
+        written.map(|()| Rows::done("model exported")).map_err(|error| error.at(path.span.clone()))
+    }
+}
