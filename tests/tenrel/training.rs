@@ -3,6 +3,7 @@
 mod bad_input;
 mod export;
 mod further;
+mod losses;
 mod models;
 mod peers;
 mod repeatable;

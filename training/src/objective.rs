@@ -78,7 +78,9 @@ impl Objective {
             (Loss::Own(function), _) => {
                 own_loss(&mut graph, function, [prediction].into_iter().chain(label).collect())?
             }
-            (Loss::CrossEntropy, Some(label)) => cross_entropy(&mut graph, prediction, label)?,
+            (Loss::CrossEntropy, Some(label)) => {
+                cross_entropy(&mut graph, prediction, label, matches!(network.target, Target::Flags))?
+            }
             (_, Some(label)) => {
                 let label = like(&mut graph, label, prediction)?;
                 let error = graph.binary(Binary::Subtract, prediction, label)?;
@@ -176,13 +178,18 @@ fn like(graph: &mut Graph, label: TensorId, prediction: TensorId) -> Result<Tens
     graph.cast(label, ty.element).and_then(|label| graph.reshape(label, &ty.shape))
 }
 
-/// `label` has a class for each vector of logits, or 0 or 1 for each single logit.
-fn cross_entropy(graph: &mut Graph, logits: TensorId, label: TensorId) -> Result<TensorId> {
+/// `label` has a class for each vector of logits, or else a probability for each logit. Those are of the classes along
+/// the last axis, unless each `is_separate`.
+fn cross_entropy(graph: &mut Graph, logits: TensorId, label: TensorId, is_separate: bool) -> Result<TensorId> {
     let (size, count) = (graph.ty(logits).size(), graph.ty(label).size());
     if size == count {
-        let label = like(graph, label, logits)?;
-        let (all, earned) = (graph.softplus(logits)?, graph.binary(Binary::Multiply, label, logits)?);
-        return graph.binary(Binary::Subtract, all, earned);
+        let (label, last) = (like(graph, label, logits)?, graph.shape(logits).iter().rposition(|&length| length > 1));
+        let Some(axis) = last.filter(|_| !is_separate) else {
+            let (all, earned) = (graph.softplus(logits)?, graph.binary(Binary::Multiply, label, logits)?);
+            return graph.binary(Binary::Subtract, all, earned);
+        };
+        let terms = graph.log_softmax(logits, &[axis]).and_then(|logs| graph.binary(Binary::Multiply, label, logs))?;
+        return graph.reduce(Reduction::Sum, terms, axis, false).and_then(|sum| graph.unary(Unary::Negate, sum));
     }
     let classes = size / count;
     if size % count > 0 || count > 1 && graph.shape(logits).last() != Some(&classes) {

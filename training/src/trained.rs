@@ -58,7 +58,8 @@ impl Trained {
         let Outcome { kind, rows, skipped, history } = outcome;
         let mut summary =
             vec![format!("trained on {} in {}", plural(rows, "row"), plural(history.epochs.len(), "epoch"))];
-        summary.extend(history.kept().map(|kept| format!("loss {}", short(kept.loss))));
+        let trend = if history.is_still_falling() { " and still falling" } else { "" };
+        summary.extend(history.kept().map(|kept| format!("loss {}{trend}", short(kept.loss))));
         summary.extend(
             history.kept().and_then(|kept| kept.validation_loss).map(|loss| format!("validation loss {}", short(loss))),
         );

@@ -39,3 +39,11 @@ fn an_imported_text_classifier_learns() {
     train(&session, "start_from = 'bert', learning_rate = 0.01, epochs = 150, max_tokens = 12", query);
     assert!(numbers(&session, &format!("SELECT accuracy FROM evaluate(m, ({query}))"))[0] > 0.95);
 }
+
+#[test]
+fn a_solved_regression_descends_whatever_the_units_of_its_label() {
+    let session = small();
+    train(&session, "model_type = 'linear_reg'", "SELECT a, 1000 * a AS label FROM t");
+    train(&session, "start_from = 'm', learning_rate = 0.01", "SELECT a, 2000 * a AS label FROM t");
+    assert_close(&weights(&session)[..1], &[2000.0], 1e-3, "the slope");
+}

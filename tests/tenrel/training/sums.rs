@@ -44,3 +44,18 @@ fn a_join_too_large_to_list_is_solved() {
     assert!(status.contains("20000000000 rows"), "{status}");
     assert_close(&numbers(&session, "SELECT weight FROM model_weights(m)"), &[3.0, 0.5, 1.0], 1e-9, "coefficients");
 }
+
+#[test]
+fn columns_that_are_nearly_or_wholly_dependent() {
+    let session = session(
+        "CREATE TABLE t AS SELECT 1.7e9 + i * 80000 AS start, 60 + 30 * cos(i) AS label, i FROM range(400) s(i)",
+    );
+    train(
+        &session,
+        "model_type = 'linear_reg'",
+        "SELECT start, start + label AS stop, 'k' || i % 2 AS k, label FROM t",
+    );
+    assert_close(&weights(&session)[..2], &[-1.0, 1.0], 1e-3, "a difference of times");
+    train(&session, "model_type = 'linear_reg'", "SELECT label / 7 AS a, label / 3 AS b, 1 AS c, label FROM t");
+    assert_close(&weights(&session), &[3.5, 1.5, 0.0, 0.0], 1e-10, "the smallest solution");
+}

@@ -27,6 +27,8 @@ pub struct Seen {
     /// The entries of its dictionary, in order.
     pub keys: Vec<Key>,
     pub has_missing: bool,
+    /// Whether it is a list, and has a number that is not from 0 to 1.
+    pub is_beyond_one: bool,
 }
 
 pub struct Collected {
@@ -53,6 +55,7 @@ struct Writer {
     page: Vec<u8>,
     spreads: Vec<Spread>,
     have_missing: Vec<bool>,
+    are_beyond_one: Vec<bool>,
     rows: usize,
     skipped: usize,
 }
@@ -71,6 +74,7 @@ enum Values {
     Numbers(ScalarBuffer<f64>),
     /// As many for each row.
     Bytes(Vec<u8>),
+    Lists(Data),
 }
 
 /// Pages past `room` bytes go to a temporary file.
@@ -192,7 +196,7 @@ impl Collector {
                 if data.numbers().any(|number| number.is_infinite() || number.is_nan() && !column.may_be_missing) {
                     return Err(not_finite(name));
                 }
-                Values::Bytes(data.bytes().to_vec())
+                Values::Lists(data)
             }
             Reading::Sequence { tokenizer: Some((tokenizer, second)), .. } => {
                 let texts =
@@ -208,10 +212,14 @@ impl Collector {
         let all: Vec<_> = layout.types.iter().enumerate().map(|(at, ty)| self.values(at, ty, tile)).try_collect()?;
         writer.spreads.resize(all.len(), Spread::default());
         writer.have_missing.resize(all.len(), false);
+        writer.are_beyond_one.resize(all.len(), false);
         for (number, values) in all.iter().enumerate() {
             match (values, &self.columns[number].reading) {
                 (Values::Numbers(numbers), Reading::Number) => writer.spreads[number].merge(Spread::of(numbers)),
                 (Values::Numbers(codes), _) => writer.have_missing[number] |= codes.iter().any(|code| code.is_nan()),
+                (Values::Lists(data), _) => {
+                    writer.are_beyond_one[number] |= data.numbers().any(|number| !(0.0..=1.0).contains(&number));
+                }
                 _ => {}
             }
             if !writer.spreads[number].is_finite() {
@@ -228,10 +236,8 @@ impl Collector {
                 let places = writer.page[filled + offset..].chunks_mut(layout.bytes);
                 match values {
                     Values::Numbers(numbers) => put_numbers(places, &numbers[start..], ty.element),
-                    Values::Bytes(bytes) => {
-                        let rows = bytes.chunks_exact(bytes.len() / rows).skip(start);
-                        places.zip(rows).for_each(|(place, row)| place[..row.len()].copy_from_slice(row));
-                    }
+                    Values::Bytes(bytes) => put_rows(places, bytes.chunks_exact(bytes.len() / rows).skip(start)),
+                    Values::Lists(data) => put_rows(places, data.bytes().chunks_exact(ty.bytes()).skip(start)),
                 }
             }
             start += count;
@@ -256,7 +262,8 @@ impl Collector {
                 return Err(not_finite(&self.columns[number].name));
             }
             let has_missing = writers.iter().any(|writer| writer.have_missing[number]);
-            collected.seen.push(Seen { ty: ty.clone(), spread, keys, has_missing });
+            let is_beyond_one = writers.iter().any(|writer| writer.are_beyond_one[number]);
+            collected.seen.push(Seen { ty: ty.clone(), spread, keys, has_missing, is_beyond_one });
             collected.places.push((offset, codes));
         }
         let mut pile = std::mem::replace(&mut *layout.pile.lock(), Pile::new(1, 0));
@@ -268,6 +275,10 @@ impl Collector {
 pub(crate) fn not_finite(column: &str) -> Error {
     Error::new(ErrorKind::Data, format!("`{column}` has a value that is not finite, or is too large to learn from"))
         .with_help("filter those rows out, or make the value NULL")
+}
+
+fn put_rows<'a>(places: impl Iterator<Item = &'a mut [u8]>, rows: impl Iterator<Item = &'a [u8]>) {
+    places.zip(rows).for_each(|(place, row)| place[..row.len()].copy_from_slice(row));
 }
 
 pub(super) fn put_numbers<'a>(places: impl Iterator<Item = &'a mut [u8]>, numbers: &[f64], element: Element) {

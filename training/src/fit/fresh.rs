@@ -15,13 +15,21 @@ use crate::options::Kind;
 use crate::solvers::{self, History};
 use crate::trained::{Outcome, Trained};
 
-/// Whether the loss, or else the label, says that the model classifies.
-pub(super) fn classifies(label: Option<&Role>, loss: Option<&Loss>) -> bool {
+/// Whether the loss, or else the label, says that a model classifies. So does one number for several `outputs`.
+pub(super) fn classifies(label: Option<&Role>, loss: Option<&Loss>, outputs: usize) -> bool {
     match (loss, label.map(|label| label.sort)) {
         (Some(Loss::CrossEntropy), _) => true,
         (Some(Loss::Squared | Loss::Absolute), _) => false,
-        (_, sort) => sort == Some(Sort::Text) || sort == Some(Sort::Boolean) && loss.is_none(),
+        (_, Some(Sort::Text)) | (None, Some(Sort::Boolean)) => true,
+        (None, Some(Sort::Number)) => outputs > 1,
+        _ => false,
     }
+}
+
+pub(super) fn check_is_one_class(label: Option<&Role>) -> Result<()> {
+    let Some(Role { name, sort: Sort::List(_), .. }) = label else { return Ok(()) };
+    let error = Error::invalid(format!("the label `{name}` is a list, but this classifier predicts one class"));
+    Err(error.with_help("for several flags, train a tensor function that ends in sigmoid, with loss = 'cross_entropy'"))
 }
 
 pub(super) fn class_type(label: &Role) -> ClassType {
@@ -89,7 +97,9 @@ impl Job<'_> {
             return Trained::of_network(solution.network, label_name, Loss::Squared, outcome);
         }
 
-        let classifies = self.classifies(roles.label.as_ref(), loss.as_ref())?;
+        let logits = function.map(|function| function.graph.ty(function.values()[0]).size());
+        let classifies = self.classifies(roles.label.as_ref(), loss.as_ref(), logits.unwrap_or(1))?;
+        check_is_one_class(roles.label.as_ref().filter(|_| classifies && function.is_none()))?;
         let (collected, element) = self.collect_fresh(&roles, classifies, function)?;
         let all = roles.features.iter().zip(&collected.seen).map(|(role, seen)| feature(role, seen)).collect_vec();
         let strings = all.iter().zip(&collected.seen).enumerate().filter(|(_, (feature, _))| feature.is_text());
@@ -109,7 +119,6 @@ impl Job<'_> {
         let features = Features::new(all, element, standardizes, standardizes)?;
         let label = roles.label.as_ref().zip(collected.seen.get(roles.features.len()));
         let loss = loss.unwrap_or(if classifies { Loss::CrossEntropy } else { Loss::Squared });
-        let logits = function.map(|function| function.graph.ty(function.values()[0]).size());
         let target = match label {
             Some((role, seen)) if classifies && seen.ty.rank() == 0 => {
                 let classes = classes(role, seen, logits)?;
@@ -124,24 +133,30 @@ impl Job<'_> {
             }
             _ => Target::Given,
         };
-        let label_type = label.map(|(_, seen)| seen.ty.clone());
+        let label = label.map(|(_, seen)| seen.clone());
+        let has_strings = roles.features.iter().any(|role| role.sort == Sort::Text);
         let (network, kind) =
-            self.network(features, function, target, label_type.as_ref().map_or(1, |ty| ty.size()), &loss)?;
-        let (network, history) =
-            self.optimize(&network, (&loss, label_type.as_ref()), self.arrange(collected, codes)?)?;
+            self.network(features, function, target, label.as_ref().map_or(1, |seen| seen.ty.size()), &loss)?;
+        let optimized = self.optimize(&network, (&loss, label.as_ref()), self.arrange(collected, codes)?);
+        let (network, history) = optimized.map_err(|error| match error.message.contains("out of range") {
+            true if has_strings => {
+                error.with_help("strings count from 1, so a table needs a row more than they have values")
+            }
+            _ => error,
+        })?;
         Trained::of_network(network, label_name, loss, Outcome { kind, rows, skipped, history })
     }
 
-    fn classifies(&self, label: Option<&Role>, loss: Option<&Loss>) -> Result<bool> {
+    fn classifies(&self, label: Option<&Role>, loss: Option<&Loss>, outputs: usize) -> Result<bool> {
         let by_type = match self.options.kind {
             Kind::Linear => false,
             Kind::Logistic => true,
             Kind::Mlp(Some(classifies)) => classifies,
-            _ => return Ok(classifies(label, loss)),
+            _ => return Ok(classifies(label, loss, outputs)),
         };
         match (loss, &self.options.loss) {
             (Some(Loss::Squared | Loss::Absolute | Loss::CrossEntropy), Some(word))
-                if classifies(label, loss) != by_type =>
+                if classifies(label, loss, outputs) != by_type =>
             {
                 let model = if by_type { "a classifier" } else { "a regression" };
                 Err(Error::invalid(format!("the loss {} does not suit {model}", word.text)).at(word.span.clone()))

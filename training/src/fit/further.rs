@@ -4,7 +4,7 @@ use itertools::Itertools;
 use tenrel_plan::tensor::{Element, Function, Intake, Parameter};
 use tenrel_plan::{Error, Result};
 
-use super::fresh::{class_codes, classes, classifies};
+use super::fresh::{check_is_one_class, class_codes, classes, classifies};
 use super::roles::position_of;
 use super::{Job, Role, no_weights};
 use crate::examples::{Column, Reading, Sort};
@@ -12,20 +12,18 @@ use crate::networks::{Loss, Network, Target};
 use crate::options::Word;
 use crate::trained::{Outcome, Trained};
 
-/// The features in the order in which `function` takes them: by name if it knows one for each, or else as they come.
+/// The features in the order that `function` takes: by name, or as they come if it knows none of their names.
 fn in_order<'a>(function: &Function, features: &'a [Role]) -> Result<Vec<&'a Role>> {
     let names = function.parameters.iter().flat_map(|parameter| match &parameter.feature_names {
         Some(names) => &names[..],
         None => std::slice::from_ref(&parameter.name),
     });
     let found = names.map(|name| (name, position_of(name, features.iter().map(|role| &role.name)))).collect_vec();
-    let is_moved =
-        |(place, (_, position)): (usize, &(_, Option<usize>))| position.is_some_and(|position| position != place);
     match found.iter().find(|(_, position)| position.is_none()) {
         None if found.len() == features.len() => {
             Ok(found.iter().flat_map(|(_, at)| *at).map(|at| &features[at]).collect())
         }
-        Some((name, _)) if found.iter().enumerate().any(is_moved) => {
+        Some((name, _)) if found.iter().any(|(_, position)| position.is_some()) => {
             Err(Error::invalid(format!("the query has no column `{name}`, which is a feature of `{}`", function.name)))
         }
         _ => Ok(features.iter().collect()),
@@ -120,10 +118,12 @@ impl Job<'_> {
         let loss = self.loss()?.or_else(|| earlier.map(|earlier| earlier.loss().clone()));
         let roles = self.roles(loss.as_ref(), earlier.and_then(Trained::label).unwrap_or("label"))?;
         let is_aimed = earlier.is_some() || matches!(network.target, Target::Classes(_));
+        let logits = network.function.graph.ty(network.prediction).size();
         let classifies = match network.target {
-            Target::Classes(_) => true,
+            Target::Classes(_) => check_is_one_class(roles.label.as_ref()).map(|()| true)?,
+            Target::Flags => true,
             Target::Numbers { .. } => false,
-            Target::Given => classifies(roles.label.as_ref(), loss.as_ref()),
+            Target::Given => classifies(roles.label.as_ref(), loss.as_ref(), logits),
         };
         let loss = loss.unwrap_or(if classifies { Loss::CrossEntropy } else { Loss::Squared });
         if let (Some(word), false) = (&self.options.loss, matches!(loss, Loss::Own(_)))
@@ -139,11 +139,10 @@ impl Job<'_> {
         let collected = self.collect(&roles, &columns)?;
 
         let label = roles.label.as_ref().zip(collected.seen.last());
-        let label_type = label.map(|(_, seen)| seen.ty.clone());
+        let seen_label = label.map(|(_, seen)| seen.clone());
         network.function.name = self.name.into();
         if !is_aimed {
-            let (outputs, logits) =
-                (network.function.outputs.clone(), network.function.graph.ty(network.prediction).size());
+            let outputs = network.function.outputs.clone();
             let target = match label {
                 Some((role, seen)) if classifies && seen.ty.rank() == 0 => {
                     Target::Classes(classes(role, seen, Some(logits))?)
@@ -151,7 +150,7 @@ impl Job<'_> {
                 Some(_) if !classifies => Target::Numbers { centre: 0.0, scale: 1.0 },
                 _ => Target::Given,
             };
-            network = network.aimed_at(target, label_type.as_ref().map_or(1, |ty| ty.size()), &loss)?;
+            network = network.aimed_at(target, seen_label.as_ref().map_or(1, |seen| seen.ty.size()), &loss)?;
             // Only names of classes are something that the model's own outputs lack.
             if !matches!(&network.target, Target::Classes(classes) if classes.ty == crate::networks::ClassType::Text) {
                 network.function.outputs = outputs;
@@ -161,11 +160,14 @@ impl Job<'_> {
             (Target::Classes(classes), Some((role, seen))) => {
                 vec![(columns.len() - 1, class_codes(role, seen, classes)?)]
             }
+            (_, Some((role, seen))) if classifies && seen.ty.rank() == 0 => {
+                return Err(Error::invalid(format!("the label `{}` must be a list, as it was before", role.name)));
+            }
             _ => vec![],
         };
         let (rows, skipped) = (collected.rows, collected.skipped);
         let (network, history) =
-            self.optimize(&network, (&loss, label_type.as_ref()), self.arrange(collected, codes)?)?;
+            self.optimize(&network, (&loss, seen_label.as_ref()), self.arrange(collected, codes)?)?;
         let outcome = Outcome { kind: earlier.map_or("network", |earlier| earlier.kind), rows, skipped, history };
         Trained::of_network(network, roles.label.map(|label| label.name), loss, outcome)
     }

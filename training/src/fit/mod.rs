@@ -7,11 +7,10 @@ mod roles;
 use std::sync::Arc;
 
 use itertools::Itertools;
-use tenrel_plan::tensor::TensorType;
 use tenrel_plan::{Error, ErrorKind, Moments, Result};
 
 pub(crate) use self::roles::{Role, Roles};
-use crate::examples::{Arrangement, Collected, Column, Examples, collect};
+use crate::examples::{Arrangement, Collected, Column, Examples, Seen, collect};
 use crate::networks::{Loss, Network, Target, check_weight_count};
 use crate::objective::{Objective, prepare};
 use crate::options::{Kind, Options, Word};
@@ -115,30 +114,38 @@ impl Job<'_> {
         collected.arrange(&Arrangement { codes, seed, validation_split: *validation_split, threads: *threads, control })
     }
 
-    /// Finds the weights of a network. `label` is the type of the last field of the examples.
+    /// Finds the weights of a network. `label` is the last field of the examples.
     fn optimize(
         &self,
         network: &Network,
-        (loss, label): (&Loss, Option<&TensorType>),
+        (loss, label): (&Loss, Option<&Seen>),
         mut examples: [Examples; 2],
     ) -> Result<(Network, History)> {
         let (options, Environment { threads, control, .. }) = (self.options, self.environment);
         let params = network.params();
         check_weight_count(params.iter().map(|param| param.data().size()).sum())?;
+        let outputs = network.function.graph.ty(network.prediction).size();
+        if matches!(loss, Loss::CrossEntropy)
+            && label.is_some_and(|seen| seen.is_beyond_one && seen.ty.size() == outputs)
+        {
+            let message = "the label has a probability for each logit, but not all of them are from 0 to 1";
+            return Err(Error::new(ErrorKind::Data, message));
+        }
         let units = match (&network.target, loss) {
             (Target::Numbers { scale, .. }, Loss::Squared) => scale * scale,
             (Target::Numbers { scale, .. }, Loss::Absolute) => *scale,
             _ => 1.0,
         };
-        let (objective, mut history) =
-            (Objective::loss(network, loss, label, options.max_tokens)?, History::new(units, options.patience));
+        let (objective, mut history) = (
+            Objective::loss(network, loss, label.map(|seen| &seen.ty), options.max_tokens)?,
+            History::new(units, options.patience),
+        );
         let is_solved = matches!(options.kind, Kind::Linear | Kind::Logistic) && !options.descends;
         let batch = if is_solved { 1 << 16 } else { options.batch_size }.min(examples[0].count());
         let update = (!is_solved).then(|| solvers::update(options, network.element())).transpose()?;
         let mut step = prepare(objective.gradient_step(network, batch, *threads, update)?, self.environment)?;
         step.stepper.set_weights(&network.start(options.seed));
         let weights = if is_solved {
-            let outputs = network.function.graph.ty(network.prediction).size();
             let penalties = network.terms.iter().flatten().map(|term| term.penalty(options)).chain([0.0]);
             let penalties = penalties.flat_map(|penalty| std::iter::repeat_n(penalty, outputs)).collect_vec();
             solvers::minimize(step, &mut examples, penalties, options.epochs, &mut history, control)?

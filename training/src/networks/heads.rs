@@ -1,8 +1,9 @@
 //! The end of a model's graph: how its prediction stands to the label, and the outputs that users get.
 
-use tenrel_plan::tensor::{Binary, Data, Element, Function, Graph, Op, Output, Reduction, TensorId, Unary};
+use tenrel_plan::tensor::{Binary, Data, Element, Function, Graph, Output, Reduction, TensorId, Unary};
 use tenrel_plan::{Error, Result};
 
+use super::logits::{has_separate_probabilities, logits_behind};
 use super::{Loss, Network};
 use crate::examples::{Key, whole_key, whole_of};
 
@@ -30,6 +31,8 @@ pub enum Target {
     Numbers { centre: f64, scale: f64 },
     /// The prediction is a logit for each, or for two classes that of the second.
     Classes(Classes),
+    /// The prediction is a logit for each element of the label, which is a probability of its own.
+    Flags,
 }
 
 impl Classes {
@@ -48,18 +51,6 @@ impl Classes {
 
 pub(super) fn output(name: &str, value: TensorId) -> Output {
     Output { name: name.into(), value, labels: None }
-}
-
-/// What a softmax or a sigmoid at the end of `prediction` is taken of.
-pub(super) fn logits_behind(graph: &Graph, prediction: TensorId) -> Option<TensorId> {
-    let last = if let Op::Reshape(input) = graph[prediction] { input } else { prediction };
-    match graph[last] {
-        Op::Unary(Unary::Sigmoid, logit) if graph.ty(logit).size() == 1 => Some(logit),
-        _ => graph
-            .softmax_of(last)
-            .filter(|&(x, axis)| graph.shape(x)[axis + 1..].iter().all(|&n| n == 1))
-            .map(|(x, _)| x),
-    }
 }
 
 fn probabilities(graph: &mut Graph, logits: TensorId) -> Result<TensorId> {
@@ -82,11 +73,9 @@ fn in_units_of_label(graph: &mut Graph, prediction: TensorId, centre: f64, scale
 
 impl Network {
     /// Has a loss of cross-entropy read logits, even if the model goes on to make probabilities of them.
-    fn take_logits(&mut self) -> Result<()> {
-        let graph = &mut self.function.graph;
-        if let Some(logits) = logits_behind(graph, self.prediction) {
-            self.prediction = graph.reshape_like(logits, self.prediction)?;
-        }
+    fn take_logits(&mut self, is_separate: bool) -> Result<()> {
+        let logits = logits_behind(&mut self.function.graph, self.prediction, is_separate)?;
+        self.prediction = logits.unwrap_or(self.prediction);
         Ok(())
     }
 
@@ -106,11 +95,11 @@ impl Network {
             target = Target::Given;
         }
         let value = match &target {
-            Target::Given => self.prediction,
+            Target::Given | Target::Flags => self.prediction,
             &Target::Numbers { centre, scale } => in_units_of_label(graph, self.prediction, centre, scale)?,
             Target::Classes(classes) => {
                 let given = self.prediction;
-                self.take_logits()?;
+                self.take_logits(false)?;
                 self.function.outputs = self.classified(classes)?;
                 self.prediction = if let Loss::Own(_) = loss { given } else { self.prediction };
                 return Ok(Self { target, ..self });
@@ -119,7 +108,11 @@ impl Network {
         let value = if graph.ty(value).size() == 1 { graph.reshape(value, &[])? } else { value };
         self.function.outputs = vec![output("prediction", value)];
         if let Loss::CrossEntropy = loss {
-            self.take_logits()?;
+            let graph = &self.function.graph;
+            let is_separate =
+                graph.ty(self.prediction).size() == label_size && has_separate_probabilities(graph, self.prediction);
+            self.take_logits(is_separate)?;
+            target = if is_separate { Target::Flags } else { target };
         }
         Ok(Self { target, ..self })
     }
@@ -153,10 +146,10 @@ impl Network {
         let mut copy = self.clone();
         let graph = &mut copy.function.graph;
         let value = match self.target {
-            Target::Given => return Ok(None),
+            Target::Given | Target::Flags => return Ok(None),
             Target::Numbers { centre, scale } => in_units_of_label(graph, self.prediction, centre, scale)?,
             Target::Classes(_) => {
-                let logits = logits_behind(graph, self.prediction).unwrap_or(self.prediction);
+                let logits = logits_behind(graph, self.prediction, false)?.unwrap_or(self.prediction);
                 probabilities(graph, logits)?
             }
         };

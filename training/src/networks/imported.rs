@@ -6,10 +6,10 @@
 use std::collections::HashMap;
 
 use itertools::Itertools;
-use tenrel_plan::tensor::{Binary, Constant, Data, Element, Function, Graph, Level, Op, TensorId, Unary};
+use tenrel_plan::tensor::{Binary, Constant, Data, Element, Function, Graph, Level, Op, TensorId};
 use tenrel_plan::{Error, Result};
 
-use super::heads::logits_behind;
+use super::logits::{logarithms, logits_behind};
 use super::{ClassType, Classes, Network, Target};
 use crate::examples::whole_key;
 
@@ -98,7 +98,7 @@ fn classes_of(function: &Function, output: &tenrel_plan::tensor::Output, count: 
         });
     }
     let graph = &function.graph;
-    (graph.element(output.value) == Element::I64).then(|| {
+    (graph.element(output.value) == Element::I64 && graph.ty(output.value).size() == 1).then(|| {
         let table = |node: TensorId| match graph[node] {
             Op::Gather { table, .. } if let Some(Data::I64(classes)) = graph.constant_data(table) => Some(classes),
             _ => None,
@@ -129,12 +129,8 @@ pub fn open_up(function: &Function) -> Result<Network> {
     let classes = function.outputs.iter().filter_map(|output| classes_of(function, output, count)).collect_vec();
     if let Some(classes) = classes.into_iter().find(|classes| classes.keys.len() == count && count > 1) {
         let graph = &mut network.function.graph;
-        // The logarithms of probabilities are logits too.
-        let logarithms = |graph: &mut Graph| {
-            let positive = graph.with_number(Binary::Max, prediction, 1e-30)?;
-            graph.unary(Unary::Log, positive)
-        };
-        network.prediction = logits_behind(graph, prediction).map_or_else(|| logarithms(graph), Ok)?;
+        let logits = logits_behind(graph, prediction, false)?;
+        network.prediction = logits.map_or_else(|| logarithms(graph, prediction), Ok)?;
         network.target = Target::Classes(classes);
     }
     with_params(&network)

@@ -5,6 +5,7 @@ mod features;
 mod functions;
 mod heads;
 mod imported;
+mod logits;
 
 use std::collections::HashMap;
 use std::sync::Arc;

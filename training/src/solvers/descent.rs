@@ -22,6 +22,11 @@ fn diverged(options: &Options, epoch: usize, loss: f64) -> Error {
         .with_help(format!("lower learning_rate from {rate:?}, for example to {:.0e}", rate.min(0.1) / 10.0))
 }
 
+fn undefined(loss: f64) -> Error {
+    Error::new(ErrorKind::Data, format!("the loss is {loss} before any training"))
+        .with_help("look for a log, a root or a division in the model or the loss that some row breaks")
+}
+
 pub fn descend(
     mut step: Prepared,
     [examples, held_out]: &mut [Examples; 2],
@@ -29,52 +34,58 @@ pub fn descend(
     history: &mut History,
     control: &Control,
 ) -> Result<Data> {
-    let (count, batch) = (examples.count(), options.batch_size.min(examples.count()));
+    let (count, batch, units) = (examples.count(), options.batch_size.min(examples.count()), history.units);
     let epochs = options
         .epochs
         .unwrap_or(WANTED_STEPS.div_ceil(count.div_ceil(batch)).clamp(DEFAULT_EPOCHS.0, DEFAULT_EPOCHS.1));
-    let (mut random, mut steps, mut first_loss) = (fastrand::Rng::with_seed(options.seed), 0, None);
-    let ran_away = |loss: f64, first: f64| !loss.is_finite() || loss > RUNAWAY * first.abs().max(1.0);
+    let (mut random, mut steps, start) = (fastrand::Rng::with_seed(options.seed), 0, step.stepper.weights());
+    // A loss that is high for a few rows may be no fault of the training, so a doubt is settled on all of them.
+    let mut untrained_loss = None;
+    let mut check = |step: &mut Prepared, examples: &mut Examples, epoch: usize, loss: f64, usual: f64| {
+        let ran_away = |usual: f64| !loss.is_finite() || loss > RUNAWAY * usual.abs().max(1.0);
+        if ran_away(usual) && untrained_loss.is_none() {
+            let reached = step.stepper.weights();
+            step.stepper.set_weights(&start);
+            untrained_loss = step.loss(examples, control)?;
+            step.stepper.set_weights(&reached);
+        }
+        match untrained_loss {
+            Some(untrained) if !untrained.is_finite() => Err(undefined(untrained)),
+            Some(untrained) if ran_away(usual.max(untrained)) => Err(diverged(options, epoch, loss * units)),
+            _ => Ok(()),
+        }
+    };
+    let of_first_batch = |step: &mut Prepared, examples: &mut Examples| {
+        examples.with_first(batch, |examples| Ok(step.stepper.sum(examples)?.pop().unwrap_or_default() / batch as f64))
+    };
+    let first_loss = of_first_batch(&mut step, examples)?;
     for epoch in 1..=epochs {
         let (mut total, mut done) = (0.0, 0);
         let pass = Pass { control, batch, chunk: step.chunk, shuffle: options.shuffle.then_some(&mut random) };
-        examples.each(pass, &mut |examples| {
+        let passed = examples.each(pass, &mut |examples| {
             let rates = (1..=examples.len().div_ceil(batch)).map(|more| rates(options, steps + more)).collect_vec();
             let losses = step.stepper.descend(examples, batch, &rates)?;
-            if !first_loss.get_or_insert(losses[0]).is_finite() {
-                let error = Error::new(ErrorKind::Data, format!("the loss is {} before any training", losses[0]));
-                return Err(error
-                    .with_help("look for a log, a root or a division in the model or the loss that some row breaks"));
-            }
             let sum: f64 = losses.iter().zip(examples.chunks(batch)).map(|(loss, rows)| loss * rows.len() as f64).sum();
-            if !sum.is_finite() {
-                return Err(diverged(options, epoch, sum));
-            }
             (total, done, steps) = (total + sum, done + examples.len(), steps + losses.len());
-            control.report_epoch(
-                epoch,
-                epochs,
-                done as f64 / count as f64,
-                history.units * sum / examples.len() as f64,
-            );
-            Ok(())
-        })?;
-        let (loss, validation_loss) = (total / count as f64, step.loss(held_out, control)?);
-        if ran_away(loss, first_loss.unwrap_or_default()) {
-            return Err(diverged(options, epoch, loss * history.units));
+            control.report_epoch(epoch, epochs, done as f64 / count as f64, units * sum / examples.len() as f64);
+            if sum.is_finite() { Ok(()) } else { Err(diverged(options, epoch, sum)) }
+        });
+        let loss = total / count as f64;
+        if passed.is_ok() || !loss.is_finite() {
+            check(&mut step, examples, epoch, loss, first_loss)?;
         }
+        let validation_loss = passed.and_then(|()| step.loss(held_out, control))?;
         if !history.record(loss, validation_loss, || step.stepper.weights()) {
             break;
         }
     }
     let weights = history.best_or(step.stepper.weights());
     // No loss has seen the last update yet.
-    step.stepper.set_weights(&weights);
-    let loss = examples.with_first(batch, |examples| Ok(step.stepper.sum(examples)?.pop().unwrap_or_default()))?
-        / batch as f64;
-    let typical = first_loss.unwrap_or_default().max(history.epochs[0].loss / history.units);
-    if ran_away(loss, typical) || weights.numbers().any(|weight| !weight.is_finite()) {
-        return Err(diverged(options, history.epochs.len(), loss * history.units));
-    }
+    let [before, after] = [&start, &weights].map(|weights| {
+        step.stepper.set_weights(weights);
+        of_first_batch(&mut step, examples)
+    });
+    let loss = if weights.numbers().all(f64::is_finite) { after? } else { f64::NAN };
+    check(&mut step, examples, history.epochs.len(), loss, before?)?;
     Ok(weights)
 }

@@ -38,6 +38,14 @@ impl History {
         self.best.as_ref().map_or(self.epochs.last(), |(best, _)| self.epochs.get(*best)).copied()
     }
 
+    /// Whether the last quarter of the epochs gained nearly as much as the others, so that more would help.
+    pub fn is_still_falling(&self) -> bool {
+        let [first, .., last] = self.epochs[..] else { return false };
+        let lately = self.epochs[self.epochs.len() * 3 / 4 - 1].loss - last.loss;
+        let has_run_out = self.epochs.len() >= 8 && self.patience.is_none();
+        has_run_out && lately > 0.1 * (first.loss - last.loss).abs() && lately > 1e-3 * last.loss.abs()
+    }
+
     pub fn best_or(&self, last: Data) -> Data {
         self.best.as_ref().map_or(last, |(_, weights)| weights.clone())
     }

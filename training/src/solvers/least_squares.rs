@@ -3,16 +3,16 @@
 //! One pass finds the means, and a second sums the products of the columns less those means, which loses no digits to
 //! a large offset. Both group by the strings, whose one-hot columns are then constant in a group.
 
-use std::collections::BTreeMap;
+mod gram;
 
 use arrow::array::{AsArray, RecordBatch};
 use arrow::compute::cast;
 use arrow::datatypes::DataType;
 use itertools::Itertools;
-use nalgebra::{DMatrix, DVector};
 use tenrel_plan::tensor::{Data, Element};
-use tenrel_plan::{Error, Factor, Moments, Result};
+use tenrel_plan::{Factor, Moments, Result};
 
+use self::gram::Gram;
 use crate::Query;
 use crate::examples::{Sort, not_finite, numbers_of};
 use crate::fit::{Roles, no_rows};
@@ -24,8 +24,6 @@ use crate::options::Options;
 const MOST_NUMBERS: usize = 64;
 const MOST_CELLS: usize = 1 << 22;
 const MOST_TERMS: usize = 2048;
-/// It lets equations with dependent columns be factored. Refinement then takes its effect away again.
-const RIDGE: f64 = 1e-10;
 
 pub struct Solution {
     pub network: Network,
@@ -153,90 +151,13 @@ pub fn solve(name: &str, roles: &Roles, options: &Options, query: &dyn Query) ->
     let (label, centre) = (numbers.len(), means[numbers.len() - 1]);
     let factors = unknowns.iter().map(|(term, at)| (*at, term.factor)).collect_vec();
     let penalties = unknowns.iter().map(|(term, _)| term.penalty(options) / 2.0).collect_vec();
-    let (weights, bias, loss) = gram.fit(&factors, &penalties, label)?;
+    let Some((weights, bias, loss)) = gram.fit(&factors, &penalties, label) else { return Ok(None) };
+    // As in any regression that descends, which this one may do later.
+    let scale = Some(gram.deviation(label, centre)).filter(|&deviation| deviation > 0.0).unwrap_or(1.0);
 
-    let network = linear(name, features, 1)?.aimed_at(Target::Numbers { centre, scale: 1.0 }, 1, &Loss::Squared)?;
+    let network = linear(name, features, 1)?.aimed_at(Target::Numbers { centre, scale }, 1, &Loss::Squared)?;
     let order = network.terms.iter().flatten().map(|term| unknowns.iter().position(|(known, _)| known.key == term.key));
     let weights = order.map(|at| at.map_or(0.0, |at| weights[at])).chain([bias]);
-    let network = network.with_weights(&Data::F64(weights.collect()))?;
+    let network = network.with_weights(&Data::F64(weights.map(|weight| weight / scale).collect()))?;
     Ok(Some(Solution { network, rows: gram.rows() as usize, loss }))
-}
-
-/// The sums of the products of each two of: 1, the numbers, and the one-hot columns of the strings.
-struct Gram {
-    sums: DMatrix<f64>,
-    /// For each string, the position of each of its values.
-    categories: Vec<BTreeMap<Option<String>, usize>>,
-}
-
-impl Gram {
-    fn new(groups: &Groups, numbers: usize) -> Self {
-        let mut positions = numbers + 1..;
-        let of_column =
-            |strings: &Vec<Option<String>>| strings.iter().unique().sorted().cloned().zip(positions.by_ref()).collect();
-        let categories: Vec<BTreeMap<_, _>> = groups.strings.iter().map(of_column).collect();
-        let size = 1 + numbers + categories.iter().map(BTreeMap::len).sum::<usize>();
-        let mut sums = DMatrix::zeros(size, size);
-        pairs(numbers + 1).enumerate().for_each(|(sum, pair)| sums[pair] = groups.total(sum));
-        for group in 0..groups.sums[0].len() {
-            let hot =
-                groups.strings.iter().zip(&categories).map(|(strings, known)| known[&strings[group]]).collect_vec();
-            for (number, &position) in hot.iter().enumerate() {
-                // The first sums are those of 1 times each factor.
-                (0..=numbers).for_each(|factor| sums[(factor, position)] += groups.sums[factor][group]);
-                hot[number..].iter().for_each(|&other| sums[(position, other)] += groups.sums[0][group]);
-            }
-        }
-        sums.fill_lower_triangle_with_upper_triangle();
-        Self { sums, categories }
-    }
-
-    fn rows(&self) -> f64 {
-        self.sums[(0, 0)]
-    }
-
-    fn mean(&self, a: usize) -> f64 {
-        self.sums[(0, a)] / self.rows()
-    }
-
-    fn covariance(&self, a: usize, b: usize) -> f64 {
-        self.sums[(a, b)] / self.rows() - self.mean(a) * self.mean(b)
-    }
-
-    /// It is 0 if no more than rounding is left, of a column from which `centre` was taken.
-    fn deviation(&self, a: usize, centre: f64) -> f64 {
-        let deviation = self.covariance(a, a).max(0.0).sqrt();
-        if deviation > 1e-4 * self.mean(a).abs() + 1e-15 * centre.abs() + 1e-150 { deviation } else { 0.0 }
-    }
-
-    /// The weight of each of `unknowns`, which are a position and a factor; the bias; and the mean squared error.
-    /// Among equally good weights, it finds the smallest.
-    fn fit(&self, unknowns: &[(usize, f64)], penalties: &[f64], label: usize) -> Result<(DVector<f64>, f64, f64)> {
-        let (size, entry) =
-            (unknowns.len(), |(a, x): (usize, f64), (b, y): (usize, f64)| self.covariance(a, b) * x * y);
-        let covariances = DMatrix::from_fn(size, size, |a, b| entry(unknowns[a], unknowns[b]));
-        let wanted = DVector::from_fn(size, |a, _| entry(unknowns[a], (label, 1.0)));
-        let system = &covariances + DMatrix::from_diagonal(&DVector::from_column_slice(penalties));
-        let factored = |ridge: f64| (&system + DMatrix::from_diagonal_element(size, size, ridge)).cholesky();
-        let factors = [RIDGE, 1e-7, 1e-4].into_iter().find_map(factored);
-        let factors = factors.ok_or_else(|| Error::internal("the normal equations cannot be factored"))?;
-        let (mut weights, mut residual) = (DVector::zeros(size), wanted.clone());
-        for _ in 0..50 {
-            let next = &weights + factors.solve(&residual);
-            let left = &wanted - &system * &next;
-            if left.norm() >= 0.99 * residual.norm() {
-                break;
-            }
-            (weights, residual) = (next, left);
-        }
-        // Rounding leaves a part that no row can see. Only that survives being divided by the system, and scaled back.
-        let unseen = (0..8).fold(weights.clone(), |part, _| factors.solve(&part) * RIDGE);
-        if (&system * &unseen).norm() <= 1e-14 * unseen.norm() * size as f64 {
-            weights -= unseen;
-        }
-        let explained: f64 =
-            unknowns.iter().zip(&weights).map(|(&(at, factor), weight)| self.mean(at) * factor * weight).sum();
-        let loss = self.covariance(label, label) - 2.0 * weights.dot(&wanted) + weights.dot(&(covariances * &weights));
-        Ok((weights, self.mean(label) - explained, loss.max(0.0)))
-    }
 }

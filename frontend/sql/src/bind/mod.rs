@@ -175,6 +175,10 @@ impl<'a> Binder<'a> {
         if name.contains('.') && std::path::Path::new(name).exists() {
             return error.with_help(format!("to read the file, write '{name}'"));
         }
+        if self.catalog.function(name).is_some() {
+            return error
+                .with_help(format!("`{name}` is called like a function; see DESCRIBE MODEL or DESCRIBE FUNCTION"));
+        }
         error.suggesting(name, self.catalog.relation_names().iter().map(String::as_str))
     }
 
