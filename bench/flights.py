@@ -1,7 +1,7 @@
 """The flight data, and the scoring query that runs on it."""
 
 import os
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from pathlib import Path
 
 import numpy as np
@@ -43,9 +43,9 @@ def made_once(name: str, save: Callable[[Path], object]) -> Path:
     return path
 
 
-def resampled(rows: int, texts: Iterable[str] = ("carrier",)) -> Iterator[pa.Table]:
+def resampled(rows: int, others: Sequence[str] = ("carrier",)) -> Iterator[pa.Table]:
     """Real flights drawn with replacement, with noise so that no two are alike. Fewer rows are a prefix of more."""
-    real = pa.Table.from_pandas(complete_flights()[[*texts, *FEATURES]], preserve_index=False)
+    real = pa.Table.from_pandas(complete_flights(others)[[*others, *FEATURES]], preserve_index=False)
     random = np.random.default_rng(1)
     for start in range(0, rows, GROUP_ROWS):
         group = real.take(random.integers(len(real), size=GROUP_ROWS)).to_pandas()

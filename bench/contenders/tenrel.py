@@ -41,6 +41,11 @@ class Shell:
     def peak_bytes(self) -> int:
         return peak_bytes(self.process.pid)
 
+    def restart_peak(self) -> int:
+        """Lowers the peak to the present resident set, and returns that."""
+        Path(f"/proc/{self.process.pid}/clear_refs").write_text("5")
+        return self.peak_bytes()
+
 
 @contextmanager
 def shell(threads: int, tables: Mapping[str, Path], models: Mapping[str, Path]) -> Iterator[Shell]:

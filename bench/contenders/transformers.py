@@ -11,6 +11,7 @@ import torch
 import transformers
 from numpy.typing import NDArray
 
+from bench.contenders import pytorch as training
 from bench.flights import data_folder
 from bench.measure import progress
 from bench.reviews import TextModel
@@ -20,7 +21,7 @@ Floats: TypeAlias = NDArray[np.float32]
 Network: TypeAlias = Callable[[Mapping[str, NDArray[np.int64]]], Floats]
 Scorer: TypeAlias = Callable[[list[str]], Floats]
 
-VERSIONS = [f"PyTorch {torch.__version__.partition('+')[0]}", f"transformers {transformers.__version__}"]
+VERSIONS = [training.VERSION, f"transformers {transformers.__version__}"]
 # Enough to keep the products efficient. Larger batches hold more padding.
 BATCH_TOKENS = 512
 INPUTS = ["input_ids", "attention_mask"]
