@@ -14,7 +14,8 @@ use super::collect::put_numbers;
 use super::spill::{self, Temporary};
 use super::{Arrangement, Examples, Store};
 
-const PAGE_BYTES: usize = 1 << 20;
+/// A little under a power of two, which the allocator would round it up to.
+const PAGE_BYTES: usize = (1 << 20) - 4096;
 /// What a row takes beside its own bytes.
 pub(super) const ENTRY_BYTES: usize = size_of::<u64>();
 
@@ -22,6 +23,7 @@ pub(super) const ENTRY_BYTES: usize = size_of::<u64>();
 pub(super) struct Pages {
     pub pages: Vec<Vec<u8>>,
     pub row_bytes: usize,
+    page_rows: usize,
     shift: u32,
 }
 
@@ -49,9 +51,18 @@ pub(super) fn hash(row: &[u8], seed: u64) -> u32 {
     (foldhash::quality::FixedState::with_seed(seed).hash_one(row) >> 32) as u32
 }
 
+/// The standard sort is about twice as fast as rayon's, so each thread is given a range for it.
+fn sort(entries: &mut [u64], threads: usize) {
+    if threads == 1 || entries.len() < 1 << 14 {
+        return entries.sort_unstable();
+    }
+    let (lower, _, upper) = entries.select_nth_unstable(entries.len() / threads * (threads / 2));
+    rayon::join(|| sort(lower, threads / 2), || sort(upper, threads.div_ceil(2)));
+}
+
 impl Pages {
     pub fn page_bytes(&self) -> usize {
-        self.row_bytes << self.shift
+        self.row_bytes * self.page_rows
     }
 
     /// The row that the low half of `entry` numbers.
@@ -78,7 +89,7 @@ impl Pages {
         });
         how.control.check()?;
         if how.seed.is_some() {
-            pool.install(|| order.par_sort_unstable());
+            pool.install(|| sort(&mut order, pool.current_num_threads()));
             for ties in order.chunk_by_mut(|a, b| a >> 32 == b >> 32).filter(|ties| ties.len() > 1) {
                 ties.sort_unstable_by_key(|&entry| self.row(entry));
             }
@@ -97,9 +108,10 @@ pub(super) struct Pile {
 
 impl Pile {
     pub fn new(row_bytes: usize, room: usize) -> Self {
-        let shift = (PAGE_BYTES.min(room / 16) / row_bytes).max(1).ilog2();
-        let most_pages = (room / ((row_bytes + ENTRY_BYTES) << shift)).clamp(1, (u32::MAX >> shift) as usize / 2);
-        Self { held: Pages { pages: vec![], row_bytes, shift }, most_pages, bytes: 0, file: None }
+        let page_rows = (PAGE_BYTES.min(room / 16) / row_bytes).max(1);
+        let shift = page_rows.next_power_of_two().ilog2();
+        let most_pages = (room / ((row_bytes + ENTRY_BYTES) * page_rows)).clamp(1, (u32::MAX >> shift) as usize / 2);
+        Self { held: Pages { pages: vec![], row_bytes, page_rows, shift }, most_pages, bytes: 0, file: None }
     }
 
     pub fn page_bytes(&self) -> usize {

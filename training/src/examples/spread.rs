@@ -12,33 +12,29 @@ pub struct Spread {
 }
 
 impl Spread {
-    /// From the sums of `count` differences from `origin`, and of their squares.
-    fn of_sums(count: f64, origin: f64, sum: f64, squares: f64) -> Self {
-        let shift = if count > 0.0 { sum / count } else { 0.0 };
-        Self { count, mean: origin + shift, squares: (squares - sum * shift).max(0.0) }
-    }
-
     /// NaN is left out.
     pub fn of(numbers: &[f64]) -> Self {
-        const LANES: usize = 4;
-        let origin = numbers.iter().copied().find(|number| !number.is_nan()).unwrap_or(0.0);
-        let (mut totals, (whole, rest)) = ([[0.0; LANES]; 3], numbers.as_chunks::<LANES>());
-        let last: [f64; LANES] = std::array::from_fn(|lane| rest.get(lane).copied().unwrap_or(f64::NAN));
-        for numbers in whole.iter().chain([&last]) {
-            for (lane, &number) in numbers.iter().enumerate() {
-                let (one, difference) = if number.is_nan() { (0.0, 0.0) } else { (1.0, number - origin) };
-                totals[0][lane] += one;
-                totals[1][lane] += difference;
-                totals[2][lane] += difference * difference;
-            }
+        match Self::of_all(numbers) {
+            spread if spread.is_finite() => spread,
+            _ => Self::of_all(&numbers.iter().copied().filter(|number| !number.is_nan()).collect::<Vec<_>>()),
         }
-        let [count, sum, squares] = totals.map(|lanes| lanes.iter().sum::<f64>());
+    }
+
+    fn of_all(numbers: &[f64]) -> Self {
+        const LANES: usize = 8;
+        let Some(&origin) = numbers.first() else { return Self::default() };
+        let (mut totals, (whole, rest)) = ([[0.0; LANES]; 2], numbers.as_chunks::<LANES>());
+        let mut add = |numbers: &[f64; LANES]| {
+            let differences = numbers.map(|number| number - origin);
+            totals[0] = std::array::from_fn(|lane| totals[0][lane] + differences[lane]);
+            totals[1] = std::array::from_fn(|lane| totals[1][lane] + differences[lane] * differences[lane]);
+        };
+        whole.iter().for_each(&mut add);
+        add(&std::array::from_fn(|lane| rest.get(lane).copied().unwrap_or(origin)));
+        let (count, [sum, squares]) = (numbers.len() as f64, totals.map(|lanes| lanes.iter().sum::<f64>()));
         // `max` would hide that it has overflowed.
-        if squares.is_finite() {
-            Self::of_sums(count, origin, sum, squares)
-        } else {
-            Self { count, mean: 0.0, squares }
-        }
+        let squares = if squares.is_finite() { (squares - sum * (sum / count)).max(0.0) } else { squares };
+        Self { count, mean: origin + sum / count, squares }
     }
 
     pub fn merge(&mut self, other: Self) {
