@@ -61,10 +61,16 @@ def run(settings: Settings) -> str:
     rows = max(100, settings.rows // 5)
     tables = joined_flights.tables(rows)
     with tenrel.shell(settings.threads, tables, {}) as shell:
-        timing = measure("Tenrel", partial(shell.sql, f"CREATE OR REPLACE MODEL m OPTIONS ({OPTIONS}) AS {query(False)}"), 0)
+        timing = measure(
+            "Tenrel", partial(shell.sql, f"CREATE OR REPLACE MODEL m OPTIONS ({OPTIONS}) AS {query(False)}"), 0
+        )
         [[error]] = shell.sql(f"SELECT rmse FROM evaluate(m, ({query(True)}))")
         [[trained_on]] = shell.sql(f"SELECT count(*) AS n FROM ({query(False)})")
-    results = [(timing, cast(float, error)), from_duckdb(tables, settings.threads), from_pandas(tables, settings.threads)]
+    results = [
+        (timing, cast(float, error)),
+        from_duckdb(tables, settings.threads),
+        from_pandas(tables, settings.threads),
+    ]
     errors = ", ".join(f"{timing.name} {page.figure(error)}" for timing, error in results)
     if not results[0][1] <= ALLOWED_ERROR * min(error for _, error in results):
         raise BenchError(f"Tenrel's model is worse. RMSE: {errors}")

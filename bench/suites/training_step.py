@@ -35,7 +35,9 @@ def function(network: pytorch.Transformer, size: Size, file: Path) -> str:
     """The same network in the tensor language."""
     weights = {key.replace(".", "_"): value for key, value in network.state_dict().items()}
     save_file(weights, file)
-    lines = [f"param {key}: FLOAT{list(value.shape)} = load({quoted(file)}, '{key}');" for key, value in weights.items()]
+    lines = [
+        f"param {key}: FLOAT{list(value.shape)} = load({quoted(file)}, '{key}');" for key, value in weights.items()
+    ]
     lines.append("let x = words_weight[ids] + places_weight;")
     for p in ("layers_0", "layers_1"):
         lines += [

@@ -3,7 +3,7 @@
 use std::sync::{Arc, OnceLock};
 
 use arrow::array::{Array, ArrayRef, AsArray, BooleanArray, RecordBatch};
-use arrow::buffer::{BooleanBuffer, ScalarBuffer};
+use arrow::buffer::BooleanBuffer;
 use arrow::compute::{CastOptions, cast, cast_with_options, filter_record_batch};
 use arrow::datatypes::{DataType, Int64Type};
 use itertools::Itertools;
@@ -13,23 +13,12 @@ use tenrel_plan::{BatchFunction, Error, ErrorKind, Result};
 
 use super::dictionary::Dictionary;
 use super::pages::{Pile, Recoding};
-use super::{Arrangement, Column, Examples, Key, Reading, Sort, Spread, numbers_of, shape_of_lists};
+use super::tally::{Seen, Tally, Values};
+use super::{Arrangement, Column, Examples, Reading, Sort, Spread, numbers_of, shape_of_lists};
 use crate::Query;
 
 /// The rows that are written at a time, so that each column finds their lines in the cache.
 const TILE_ROWS: usize = 1024;
-
-/// What a column turned out to hold.
-#[derive(Clone, Debug)]
-pub struct Seen {
-    pub ty: TensorType,
-    pub spread: Spread,
-    /// The entries of its dictionary, in order.
-    pub keys: Vec<Key>,
-    pub has_missing: bool,
-    /// Whether it is a list, and has a number that is not from 0 to 1.
-    pub is_beyond_one: bool,
-}
 
 pub struct Collected {
     /// For each column. Empty if there are no rows.
@@ -53,9 +42,7 @@ struct Layout {
 #[derive(Default)]
 struct Writer {
     page: Vec<u8>,
-    spreads: Vec<Spread>,
-    have_missing: Vec<bool>,
-    are_beyond_one: Vec<bool>,
+    tallies: Vec<Tally>,
     rows: usize,
     skipped: usize,
 }
@@ -67,14 +54,6 @@ struct Collector {
     /// The first rows tell the shapes of lists.
     layout: OnceLock<Result<Layout>>,
     idle: Mutex<Vec<Writer>>,
-}
-
-/// The values of one column, for all rows of a tile.
-enum Values {
-    Numbers(ScalarBuffer<f64>),
-    /// As many for each row.
-    Bytes(Vec<u8>),
-    Lists(Data),
 }
 
 /// Pages past `room` bytes go to a temporary file.
@@ -210,20 +189,11 @@ impl Collector {
     fn write(&self, tile: &RecordBatch, writer: &mut Writer) -> Result<()> {
         let (layout, rows) = (self.layout(tile)?, tile.num_rows());
         let all: Vec<_> = layout.types.iter().enumerate().map(|(at, ty)| self.values(at, ty, tile)).try_collect()?;
-        writer.spreads.resize(all.len(), Spread::default());
-        writer.have_missing.resize(all.len(), false);
-        writer.are_beyond_one.resize(all.len(), false);
-        for (number, values) in all.iter().enumerate() {
-            match (values, &self.columns[number].reading) {
-                (Values::Numbers(numbers), Reading::Number) => writer.spreads[number].merge(Spread::of(numbers)),
-                (Values::Numbers(codes), _) => writer.have_missing[number] |= codes.iter().any(|code| code.is_nan()),
-                (Values::Lists(data), _) => {
-                    writer.are_beyond_one[number] |= data.numbers().any(|number| !(0.0..=1.0).contains(&number));
-                }
-                _ => {}
-            }
-            if !writer.spreads[number].is_finite() {
-                return Err(not_finite(&self.columns[number].name));
+        writer.tallies.resize(all.len(), Tally::default());
+        for ((tally, values), column) in writer.tallies.iter_mut().zip(&all).zip(&self.columns) {
+            tally.add(values, &column.reading);
+            if !tally.spread.is_finite() {
+                return Err(not_finite(&column.name));
             }
         }
         let (page_bytes, mut start) = (layout.pile.lock().page_bytes(), 0);
@@ -257,13 +227,16 @@ impl Collector {
         let writers = writers.into_iter().filter(|writer| writer.rows > 0).collect_vec();
         for (number, (ty, &offset)) in layout.types.iter().zip(&layout.offsets).enumerate() {
             let ((keys, codes), mut spread) = (self.dictionaries[number].sorted(), Spread::default());
-            writers.iter().for_each(|writer| spread.merge(writer.spreads[number]));
+            let tallies = || writers.iter().map(|writer| &writer.tallies[number]);
+            tallies().for_each(|tally| spread.merge(tally.spread));
             if !spread.is_finite() {
                 return Err(not_finite(&self.columns[number].name));
             }
-            let has_missing = writers.iter().any(|writer| writer.have_missing[number]);
-            let is_beyond_one = writers.iter().any(|writer| writer.are_beyond_one[number]);
-            collected.seen.push(Seen { ty: ty.clone(), spread, keys, has_missing, is_beyond_one });
+            let count = |&code: &u32| tallies().filter_map(|tally| tally.counts.get(code as usize)).sum();
+            let mut counts: Vec<usize> = codes.iter().map(count).collect();
+            counts.push(rows - counts.iter().sum::<usize>());
+            let is_beyond_one = tallies().any(|tally| tally.is_beyond_one);
+            collected.seen.push(Seen { ty: ty.clone(), spread, keys, counts, is_beyond_one });
             collected.places.push((offset, codes));
         }
         let mut pile = std::mem::replace(&mut *layout.pile.lock(), Pile::new(1, 0));

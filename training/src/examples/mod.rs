@@ -6,18 +6,20 @@ mod dictionary;
 mod pages;
 mod spill;
 mod spread;
+mod tally;
 
 use std::sync::Arc;
 
 use tenrel_plan::{Control, Result};
 
 pub(crate) use self::collect::not_finite;
-pub use self::collect::{Collected, Seen, collect};
+pub use self::collect::{Collected, collect};
 pub use self::columns::{Column, Reading, Sort, numbers_of, shape_of_lists};
 pub use self::dictionary::{Key, each_key, whole_key, whole_of};
 use self::pages::Pages;
 use self::spill::Spilled;
 pub use self::spread::Spread;
+pub use self::tally::Seen;
 
 /// Examples in an order that depends on their content and the seed, and not on how the query's threads ran.
 pub struct Examples(Store);

@@ -68,12 +68,12 @@ pub(super) fn class_codes(label: &Role, seen: &Seen, classes: &Classes) -> Resul
     seen.keys.iter().map(code).collect()
 }
 
-fn feature(role: &Role, seen: &Seen) -> Feature {
+fn feature(role: &Role, seen: &Seen, rows: usize) -> Feature {
     let profile = match (role.sort, seen.spread.rounded()) {
         (Sort::List(_), _) => Profile::List(seen.ty.clone()),
         (Sort::Text, _) => Profile::Text {
             names: seen.keys.iter().map(|key| String::from_utf8_lossy(key).into()).collect(),
-            has_null: seen.has_missing,
+            shares: seen.counts.iter().filter(|&&count| count > 0).map(|&count| count as f64 / rows as f64).collect(),
         },
         (_, (mean, deviation)) => Profile::Number { mean, deviation },
     };
@@ -101,7 +101,12 @@ impl Job<'_> {
         let classifies = self.classifies(roles.label.as_ref(), loss.as_ref(), logits.unwrap_or(1))?;
         check_is_one_class(roles.label.as_ref().filter(|_| classifies && function.is_none()))?;
         let (collected, element) = self.collect_fresh(&roles, classifies, function)?;
-        let all = roles.features.iter().zip(&collected.seen).map(|(role, seen)| feature(role, seen)).collect_vec();
+        let all = roles
+            .features
+            .iter()
+            .zip(&collected.seen)
+            .map(|(role, seen)| feature(role, seen, collected.rows))
+            .collect_vec();
         let strings = all.iter().zip(&collected.seen).enumerate().filter(|(_, (feature, _))| feature.is_text());
         let mut codes = strings.map(|(column, (_, seen))| (column, (0..seen.keys.len()).collect())).collect_vec();
         let (rows, skipped) = (collected.rows, collected.skipped);

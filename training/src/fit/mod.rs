@@ -146,9 +146,9 @@ impl Job<'_> {
         let mut step = prepare(objective.gradient_step(network, batch, *threads, update)?, self.environment)?;
         step.stepper.set_weights(&network.start(options.seed));
         let weights = if is_solved {
-            let penalties = network.terms.iter().flatten().map(|term| term.penalty(options)).chain([0.0]);
-            let penalties = penalties.flat_map(|penalty| std::iter::repeat_n(penalty, outputs)).collect_vec();
-            solvers::minimize(step, &mut examples, penalties, options.epochs, &mut history, control)?
+            let terms = network.terms.iter().flatten().map(|term| [term.penalty(options), term.power]);
+            let terms = terms.chain([[0.0, 1.0]]).flat_map(|term| std::iter::repeat_n(term, outputs)).collect_vec();
+            solvers::minimize(step, &mut examples, &terms, options.epochs, &mut history, control)?
         } else {
             solvers::descend(step, &mut examples, options, &mut history, control)?
         };

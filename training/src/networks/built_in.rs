@@ -71,7 +71,13 @@ fn first_layer(
         let row = features.graph.gather(table, code)?;
         parts.push(features.graph.reshape(row, &[outputs])?);
         terms.extend(features.terms(feature));
-        terms.push(Term { name: None, key: (feature, features.all[feature].width()), centre: 0.0, factor: 1.0 });
+        terms.push(Term {
+            name: None,
+            key: (feature, features.all[feature].width()),
+            centre: 0.0,
+            factor: 1.0,
+            power: 1.0,
+        });
     }
     let graph = &mut features.graph;
     let sum = parts[1..].iter().try_fold(parts[0], |sum, &part| graph.binary(Binary::Add, sum, part))?;

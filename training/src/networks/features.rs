@@ -18,7 +18,8 @@ pub enum Profile {
     /// The codes are the positions of the names; then that of NULL, if it was seen; and last that of the unknown.
     Text {
         names: Vec<String>,
-        has_null: bool,
+        /// Of the rows that have each code but the last.
+        shares: Vec<f64>,
     },
     List(TensorType),
 }
@@ -38,6 +39,8 @@ pub struct Term {
     pub key: (usize, usize),
     pub centre: f64,
     pub factor: f64,
+    /// The mean of its square, as far as that is known.
+    pub power: f64,
 }
 
 impl Term {
@@ -78,7 +81,7 @@ impl Feature {
     pub fn width(&self) -> usize {
         match &self.profile {
             Profile::Number { .. } => 1,
-            Profile::Text { names, has_null } => names.len() + usize::from(*has_null),
+            Profile::Text { shares, .. } => shares.len(),
             Profile::List(ty) => ty.size(),
         }
     }
@@ -193,16 +196,17 @@ impl Features {
         let (Feature { name, profile }, Place { centre, factor, .. }) = (&self.all[feature], self.places[feature]);
         let names = match profile {
             Profile::Number { .. } => vec![name.clone()],
-            Profile::Text { names, has_null } => {
+            Profile::Text { names, shares } => {
                 let values = names.iter().map(|value| format!("{name}={value}"));
-                values.chain(has_null.then(|| format!("{name} IS NULL"))).collect()
+                values.chain((shares.len() > names.len()).then(|| format!("{name} IS NULL"))).collect()
             }
             Profile::List(ty) => (1..=ty.size()).map(|position| format!("{name}[{position}]")).collect(),
         };
+        let power = |at: usize| if let Profile::Text { shares, .. } = profile { shares[at] } else { 1.0 };
         names
             .into_iter()
             .zip(0..)
-            .map(|(name, at)| Term { name: Some(name), key: (feature, at), centre, factor })
+            .map(|(name, at)| Term { name: Some(name), key: (feature, at), centre, factor, power: power(at) })
             .collect()
     }
 

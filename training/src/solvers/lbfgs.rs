@@ -28,16 +28,19 @@ struct Point {
     gradient: Vector,
 }
 
-/// The product of the inverse Hessian and `gradient`, from changes in the weights and in the gradient.
-fn newton_step(gradient: &Vector, changes: &VecDeque<(Vector, Vector)>) -> Vector {
+/// The product of the inverse Hessian and `gradient`, from a guess at its diagonal, and from changes in the weights and
+/// in the gradient.
+fn newton_step(gradient: &Vector, guess: &Vector, changes: &VecDeque<(Vector, Vector)>) -> Vector {
     let (mut step, mut shares) = (gradient.clone(), vec![]);
     for (moved, turned) in changes.iter().rev() {
         shares.push(moved.dot(&step) / moved.dot(turned));
         step.axpy(-shares[shares.len() - 1], turned, 1.0);
     }
+    step.component_mul_assign(guess);
+    let size = |vector: &Vector| vector.component_mul(guess).dot(vector);
     step *= changes
         .back()
-        .map_or(gradient.norm().max(1.0).recip(), |(moved, turned)| moved.dot(turned) / turned.dot(turned));
+        .map_or(size(gradient).sqrt().max(1.0).recip(), |(moved, turned)| moved.dot(turned) / size(turned));
     for ((moved, turned), share) in changes.iter().zip(shares.into_iter().rev()) {
         step.axpy(share - turned.dot(&step) / moved.dot(turned), moved, 1.0);
     }
@@ -45,15 +48,19 @@ fn newton_step(gradient: &Vector, changes: &VecDeque<(Vector, Vector)>) -> Vecto
 }
 
 /// Minimises the mean loss plus half of each weight's square times its penalty. Each iteration counts as an epoch.
+/// `terms` has that penalty for each weight, and the mean square of what it multiplies.
 pub fn minimize(
     mut step: Prepared,
     [examples, held_out]: &mut [Examples; 2],
-    penalties: Vec<f64>,
+    terms: &[[f64; 2]],
     iterations: Option<usize>,
     history: &mut History,
     control: &Control,
 ) -> Result<Data> {
-    let (penalties, iterations) = (Vector::from_vec(penalties), iterations.unwrap_or(DEFAULT_ITERATIONS));
+    let iterations = iterations.unwrap_or(DEFAULT_ITERATIONS);
+    let penalties = Vector::from_iterator(terms.len(), terms.iter().map(|[penalty, _]| *penalty));
+    // The loss curves little along the weight of a rare string, which would otherwise take hundreds of steps.
+    let guess = Vector::from_iterator(terms.len(), terms.iter().map(|[penalty, power]| (penalty + power).recip()));
     let data = |weights: &Vector| Data::F64(weights.as_slice().to_vec());
     let mut evaluate = |step: &mut Prepared, weights: Vector, report: &dyn Fn(f64)| -> Result<Point> {
         step.stepper.set_weights(&data(&weights));
@@ -64,7 +71,7 @@ pub fn minimize(
     let start = Vector::from_vec(step.stepper.weights().numbers().collect());
     let (mut point, mut changes) = (evaluate(&mut step, start, &|_| {})?, VecDeque::new());
     for iteration in 1..=iterations {
-        let (direction, shown) = (newton_step(&point.gradient, &changes), point.loss * history.units);
+        let (direction, shown) = (newton_step(&point.gradient, &guess, &changes), point.loss * history.units);
         let (promised, mut found) = (direction.dot(&point.gradient), None);
         for length in (0..MOST_HALVINGS).map(|halvings| 0.5f64.powi(halvings as i32)) {
             // What is left to gain is lost in the rounding of the loss.

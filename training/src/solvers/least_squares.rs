@@ -133,7 +133,7 @@ pub fn solve(name: &str, roles: &Roles, options: &Options, query: &dyn Query) ->
             places.push(categories.iter().sorted_by_key(|(name, _)| name.is_none()).map(|(_, &at)| at).collect_vec());
             Profile::Text {
                 names: categories.keys().flatten().cloned().collect(),
-                has_null: categories.contains_key(&None),
+                shares: places[places.len() - 1].iter().map(|&at| gram.mean(at)).collect(),
             }
         } else {
             next_number += 1;

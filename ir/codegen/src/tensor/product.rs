@@ -18,6 +18,7 @@ use super::loops::Nest;
 use super::scalar_of;
 use super::schedule::{Fused, Schedule, behind_strides};
 use super::strips::Strips;
+use super::sweep::Epilogue;
 use crate::emitter::{Context, Emitter};
 
 pub(super) const COLUMNS: usize = 4;
@@ -134,11 +135,17 @@ impl Nest<'_> {
         // Strips leave the product in the place of the root, which must then be of the same size.
         let in_strips =
             is_large_for_a_row && graph.element(root) == graph.element(fused.product) && self.is_contiguous(root, 1);
+        let is_followed = in_strips && root != fused.product;
+        let epilogue = is_followed.then(|| Epilogue::new(self, fused.product, root)).flatten();
         e.times(batch.iter().product(), |matrix| {
             let product = Product::new(e, graph, self.schedule, fused, root, matrix);
-            if in_strips { Strips::new(self, &product).multiply() } else { self.product_in_columns(&product) }
+            if in_strips {
+                Strips::new(self, &product, epilogue.as_ref()).multiply()
+            } else {
+                self.product_in_columns(&product)
+            }
         });
-        if in_strips && root != fused.product {
+        if is_followed && epilogue.is_none() {
             self.compute(root, Some(fused.product));
         }
     }

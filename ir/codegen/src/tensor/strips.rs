@@ -13,6 +13,7 @@ use tenrel_loops::{Scalar, Value};
 use super::loops::Nest;
 use super::product::{Matrix, Product, vectors_in_registers};
 use super::scalar_of;
+use super::sweep::Epilogue;
 
 /// A right matrix of up to this size stays in the first-level cache as it is.
 const UNCOPIED_BYTES: usize = 12 << 10;
@@ -26,6 +27,7 @@ pub(super) struct Strips<'a> {
     product: &'a Product,
     left: &'a Matrix,
     right: &'a Matrix,
+    epilogue: Option<&'a Epilogue<'a>>,
     scalar: Scalar,
     lanes: usize,
 }
@@ -39,15 +41,15 @@ struct Strip {
 
 impl<'a> Strips<'a> {
     /// The result must have more than one column.
-    pub fn new(nest: &'a Nest<'a>, product: &'a Product) -> Self {
+    pub fn new(nest: &'a Nest<'a>, product: &'a Product, epilogue: Option<&'a Epilogue<'a>>) -> Self {
         let (Product { values, weights, .. }, cx) = (product, nest.e.cx);
         let (left, right) = if values.result_stride == 1 { (weights, values) } else { (values, weights) };
         let scalar = scalar_of(nest.graph.element(product.node));
         let widest = if cx.vectorize { cx.vectors.bits / 8 / scalar.bytes() } else { 1 };
-        Self { nest, product, left, right, scalar, lanes: widest.min(1 << right.length.ilog2()) }
+        Self { nest, product, left, right, epilogue, scalar, lanes: widest.min(1 << right.length.ilog2()) }
     }
 
-    /// Leaves the product in the place of its root.
+    /// With no epilogue, this leaves the product in the place of its root.
     pub fn multiply(&self) {
         let (e, vectors) = (self.nest.e, self.right.length.div_ceil(self.lanes));
         // A narrow strip at the end would keep few units busy, and be more code.
@@ -145,9 +147,12 @@ impl<'a> Strips<'a> {
                 }
             }
         });
+        let top = e.add(e.udiv(product.first, left.result_stride), first);
         for ((row, &start), &sum) in iproduct!(0..count, &strip.starts).zip(&sums) {
-            let index = e.add(e.add(product.first, e.mul(e.add(first, row), left.result_stride)), start);
-            e.store(nest.places[&product.root].of(e, index, e.index(0), scalar), e.get(sum));
+            let (row, sum) = (e.add(top, row), e.get(sum));
+            let value = self.epilogue.map_or(sum, |epilogue| e.splat(epilogue.apply(sum, row, start, lanes), lanes));
+            let index = e.add(e.mul(row, left.result_stride), start);
+            e.store(nest.places[&product.root].of(e, index, e.index(0), scalar), value);
         }
     }
 }

@@ -58,6 +58,8 @@ impl Walk {
 enum Term {
     /// From a stored tensor, along one of the sweep's walks.
     Load(TensorId, usize),
+    /// A product that is still in registers.
+    Sums,
     /// An element-wise operation, with a term for each distinct operand.
     Apply(TensorId, Vec<(TensorId, Term)>),
 }
@@ -68,6 +70,8 @@ pub(super) struct Sweep<'a> {
     target: TensorId,
     /// A product that waits in the place of the target.
     in_place: Option<TensorId>,
+    /// Or else in registers.
+    in_registers: Option<TensorId>,
     lengths: Vec<usize>,
     /// The first is the target's.
     walks: Vec<Walk>,
@@ -84,7 +88,7 @@ impl<'a> Sweep<'a> {
         let lengths = nest.graph.shape(target).to_vec();
         let applies = nest.shape.rows() == 1 && !can_fail(nest.graph, target);
         let walks = vec![Walk::in_order(&lengths)];
-        applies.then_some(Self { nest, target, in_place: None, lengths, walks, reduction: None })
+        applies.then_some(Self { nest, target, in_place: None, in_registers: None, lengths, walks, reduction: None })
     }
 
     /// Like the two that follow, this emits nothing and gives `None` if the operands are not at regular strides.
@@ -117,6 +121,9 @@ impl<'a> Sweep<'a> {
     }
 
     fn term(&mut self, node: TensorId, walk: Walk) -> Option<Term> {
+        if self.in_registers == Some(node) {
+            return Some(Term::Sums);
+        }
         let stored = if self.in_place == Some(node) { self.target } else { node };
         if !self.nest.places.contains_key(&stored) {
             return self.fused(node, walk);
@@ -254,17 +261,44 @@ impl<'a> Sweep<'a> {
 
     /// `along` is the loop that lies in the lanes, and their number.
     fn value(&self, term: &Term, at: &[Position], along: Option<(usize, usize)>) -> Value {
+        self.value_with(None, term, at, along)
+    }
+
+    fn value_with(&self, sums: Option<Value>, term: &Term, at: &[Position], along: Option<(usize, usize)>) -> Value {
         match *term {
             Term::Apply(node, ref operands) => {
                 let (e, mut elements) = (self.nest.e, self.elements(1));
-                operands.iter().for_each(|(id, term)| elements.define(*id, e.index(0), self.value(term, at, along)));
+                operands
+                    .iter()
+                    .for_each(|(id, term)| elements.define(*id, e.index(0), self.value_with(sums, term, at, along)));
                 elements.compute(node, e.index(0))
             }
+            Term::Sums => sums.expect("only an epilogue has sums"),
             Term::Load(node, walk) => {
                 let (stride, lanes) = along.map_or((0, 1), |(axis, lanes)| (self.walks[walk].strides[axis], lanes));
                 self.nest.load_lanes(node, self.index(walk, at), stride, lanes)
             }
         }
+    }
+}
+
+/// The element-wise operations that follow a product, applied to its sums before they are stored.
+pub(super) struct Epilogue<'a>(Sweep<'a>, Term);
+
+impl<'a> Epilogue<'a> {
+    /// `None` unless the other operands are at regular strides along the rows and the columns of the product.
+    pub fn new(nest: &'a Nest<'a>, product: TensorId, root: TensorId) -> Option<Self> {
+        let &[.., columns] = nest.graph.shape(product) else { return None };
+        let lengths = vec![nest.graph.ty(product).size() / columns, columns];
+        let walk = Walk::in_order(&lengths);
+        let walks = vec![walk.clone()];
+        let mut sweep = Sweep { in_registers: Some(product), lengths, walks, ..Sweep::new(nest, root)? };
+        sweep.fused(root, walk).map(|term| Self(sweep, term))
+    }
+
+    /// `row` counts through all the matrices of a batch.
+    pub fn apply(&self, sums: Value, row: Value, column: Value, lanes: usize) -> Value {
+        self.0.value_with(Some(sums), &self.1, &[(0, row), (1, column)], Some((1, lanes)).filter(|_| lanes > 1))
     }
 }
 

@@ -44,7 +44,7 @@ impl Gram {
         self.sums[(0, 0)]
     }
 
-    fn mean(&self, a: usize) -> f64 {
+    pub fn mean(&self, a: usize) -> f64 {
         self.sums[(0, a)] / self.rows()
     }
 
