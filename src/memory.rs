@@ -51,6 +51,11 @@ pub(crate) struct WithFallback {
     rerun: Option<Rerun>,
 }
 
+/// Whether a run was stopped for passing its limit.
+pub(crate) fn ran_out(budget: &Control) -> bool {
+    budget.check().is_err_and(|error| error.kind == ErrorKind::Limit)
+}
+
 impl WithFallback {
     pub(crate) fn new(rows: Batches, budget: Arc<Control>, rerun: Rerun) -> Self {
         Self { rows, budget, rerun: Some(rerun) }
@@ -66,7 +71,7 @@ impl Iterator for WithFallback {
             return Some(next);
         }
         match (next, self.rerun.take()) {
-            (Err(_), Some(rerun)) if self.budget.check().is_err_and(|error| error.kind == ErrorKind::Limit) => {
+            (Err(_), Some(rerun)) if ran_out(&self.budget) => {
                 // The first run gives its memory back before the second starts.
                 self.rows = Box::new(std::iter::empty());
                 self.rows = rerun().unwrap_or_else(|error| Box::new([Err(error)].into_iter()));

@@ -8,7 +8,7 @@ use arrow::datatypes::{Field, Schema, SchemaRef};
 use datafusion::catalog::TableProvider;
 use datafusion::logical_expr::LogicalPlan;
 use tenrel_datafusion::{Executable, Run, StoredTable};
-use tenrel_plan::{Batches, Error, Result};
+use tenrel_plan::{Batches, Error, Result, plural};
 use tenrel_reference::Reference;
 use tenrel_sql::{Catalog as _, Command, Existing, Name, Object, Query, Summarize};
 use tenrel_storage::Table;
@@ -29,7 +29,7 @@ pub(crate) struct Context<'a> {
 }
 
 pub(crate) fn count_rows(rows: usize, verb: &str) -> String {
-    format!("{rows} row{} {verb}", if rows == 1 { "" } else { "s" })
+    format!("{} {verb}", plural(rows, "row"))
 }
 
 pub(crate) fn schema_of(query: &Query) -> SchemaRef {

@@ -8,13 +8,14 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use arrow::datatypes::SchemaRef;
 use tenrel_llvm::CompiledRunner;
 use tenrel_plan::tensor::Runner;
-use tenrel_plan::{Batches, Error, ErrorKind, Moments, Result, Sink};
+use tenrel_plan::{Batches, Error, Moments, Result, Sink};
 use tenrel_reference::ReferenceRunner;
 use tenrel_sql::{Examples, Name, Object, Query, Training};
 use tenrel_training::{Environment, Known, Options, Setting, Word};
 
 use crate::Rows;
 use crate::catalog::{Entry, Origin};
+use crate::memory::ran_out;
 use crate::placement::{Policy, is_parallel};
 use crate::session::Configuration;
 use crate::settings::{Engine, Settings};
@@ -45,8 +46,7 @@ impl tenrel_training::Query for Source<'_> {
         });
         let outcome = context.prepare(plan.clone(), run, policy)?.1.pour(watched);
         // As for any query, DataFusion's operators get a second try at what did not fit in memory.
-        let lacked_memory = outcome.is_err() && budget.check().is_err_and(|error| error.kind == ErrorKind::Limit);
-        if lacked_memory && policy == Policy::Worthwhile && !has_begun.load(Relaxed) {
+        if outcome.is_err() && ran_out(&budget) && policy == Policy::Worthwhile && !has_begun.load(Relaxed) {
             return context.run(false).plan(&tenrel_sql::interpret(plan)?)?.pour(sink);
         }
         outcome

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use arrow::array::{ArrayRef, Float64Array, Int64Array, RecordBatch, StringViewArray};
 use itertools::Itertools;
 use tenrel_plan::tensor::Function;
-use tenrel_plan::{Error, ErrorKind, Result};
+use tenrel_plan::{Error, ErrorKind, Result, plural};
 
 use crate::metrics::{Judged, Metrics};
 use crate::networks::{Loss, Network, Target, Term};
@@ -35,10 +35,6 @@ pub struct Trained {
     /// Of k-means, what each coordinate of a centre is.
     coordinates: Option<Vec<Term>>,
     metrics: Option<Metrics>,
-}
-
-fn plural(count: usize, noun: &str) -> String {
-    format!("{count} {noun}{}", if count == 1 { "" } else { "s" })
 }
 
 /// To four digits.

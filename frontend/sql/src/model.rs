@@ -15,7 +15,7 @@ use datafusion::logical_expr::{
 };
 use itertools::Itertools;
 use tenrel_plan::tensor::{Evaluator, Function, Intake, Op, Parameter, TensorType};
-use tenrel_plan::{Argument, Error, Result};
+use tenrel_plan::{Argument, Error, Result, plural};
 
 use crate::errors::{Misuse, raise};
 use crate::semantics::{as_call, convert};
@@ -50,10 +50,6 @@ fn is_number(data_type: &DataType) -> bool {
 
 fn is_text(data_type: &DataType) -> bool {
     matches!(decoded(data_type), DataType::Utf8 | DataType::LargeUtf8 | DataType::Utf8View | DataType::Null)
-}
-
-fn plural(count: usize, noun: &str) -> String {
-    format!("{count} {noun}{}", if count == 1 { "" } else { "s" })
 }
 
 /// The items of `[a, b, c]`.

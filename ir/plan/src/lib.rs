@@ -24,7 +24,7 @@ mod verify;
 
 pub use apply::Argument;
 pub use control::{Control, Reservation, Training};
-pub use error::{Error, ErrorKind, Result, closest};
+pub use error::{Error, ErrorKind, Result, closest, plural};
 pub use estimate::Estimator;
 pub use expr::{
     Arithmetic, Assurance, BatchFunction, Builtin, Column, ColumnId, Comparison, DatePart, Expr, ExprId, Feed, FeedId,

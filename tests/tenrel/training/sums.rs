@@ -18,6 +18,7 @@ fn coefficients_are_those_of_the_joined_rows() {
         ("SELECT role, price, wage, label FROM sales JOIN staff USING (shop) WHERE wage > 3 AND day < 6", true),
         ("SELECT rain, price, wage, label FROM sales JOIN staff USING (shop) JOIN weather USING (day)", true),
         ("SELECT price, wage, label FROM sales JOIN staff ON sales.shop < staff.shop", true),
+        ("SELECT price, wage / 2 AS half, label FROM sales JOIN staff USING (shop)", true),
         ("SELECT price * wage AS cost, label FROM sales JOIN staff USING (shop)", false),
         ("SELECT price, wage, label FROM sales LEFT JOIN staff USING (shop)", false),
     ] {

@@ -65,6 +65,13 @@ pub enum Reading {
     },
 }
 
+impl Reading {
+    /// Whether it fills one element of a parameter, and not all.
+    pub fn is_scalar(&self) -> bool {
+        !matches!(self, Self::List(_) | Self::Sequence { .. })
+    }
+}
+
 #[derive(Clone, Debug)]
 pub struct Column {
     pub name: String,

@@ -4,11 +4,11 @@ use itertools::Itertools;
 use tenrel_plan::tensor::{Element, Function, Intake, Parameter};
 use tenrel_plan::{Error, Result};
 
-use super::fresh::{check_is_one_class, class_codes, classes, classifies};
+use super::labels::{check_is_one_class, class_codes, classes, classifies};
 use super::roles::position_of;
 use super::{Job, Role, no_weights};
 use crate::examples::{Column, Reading, Sort};
-use crate::networks::{Loss, Network, Target};
+use crate::networks::{ClassType, Loss, Network, Target};
 use crate::options::Word;
 use crate::trained::{Outcome, Trained};
 
@@ -40,11 +40,11 @@ fn columns(function: &Function, features: &[Role], items: usize) -> Result<Vec<C
         Error::invalid(format!("{problem} `{}`", function.name)).with_help(format!("it takes {takes}"))
     };
     let (mut roles, mut columns) = (in_order(function, features)?.into_iter().peekable(), vec![]);
-    for Parameter { ty, intake, null_is_nan, .. } in &function.parameters {
+    for parameter @ Parameter { ty, intake, null_is_nan, .. } in &function.parameters {
         let mut element = 0;
         while element < ty.size() {
             let role = roles.next().ok_or_else(|| misfit("the query has too few features for".into()))?;
-            let categories = if let Intake::Features(features) = intake { features[element].clone() } else { None };
+            let categories = parameter.categories(element).cloned();
             let sequence = |tokenizer| Reading::Sequence { item: ty.shape.clone(), items, tokenizer };
             let reading = match (intake, role.sort, categories) {
                 (Intake::Text(tokenizer), Sort::Text, _) => {
@@ -65,7 +65,7 @@ fn columns(function: &Function, features: &[Role], items: usize) -> Result<Vec<C
                     )));
                 }
             };
-            let is_scalar = matches!(reading, Reading::Number | Reading::Known(_));
+            let is_scalar = reading.is_scalar();
             let reads_null =
                 matches!(&reading, Reading::Known(known) if known.strings().is_some_and(|(_, null)| null.is_some()));
             columns.push(role.column(reading, ty.element, is_scalar && *null_is_nan || reads_null));
@@ -82,7 +82,7 @@ fn columns(function: &Function, features: &[Role], items: usize) -> Result<Vec<C
 fn require(function: &Function, columns: &mut [Column]) {
     let mut start = 0;
     for parameter in &function.parameters {
-        let is_whole = !matches!(columns[start].reading, Reading::Number | Reading::Known(_));
+        let is_whole = !columns[start].reading.is_scalar();
         for demands in parameter.demands.iter().filter(|_| !is_whole) {
             let needed = demands.required.iter().chain(demands.restricted.iter().map(|(element, _)| element));
             needed.for_each(|element| columns[start + element].may_be_missing = false);
@@ -95,8 +95,7 @@ fn require(function: &Function, columns: &mut [Column]) {
 fn name_features(function: &mut Function, columns: &[Column], features: &[Role]) {
     let mut columns = columns.iter().peekable();
     for parameter in &mut function.parameters {
-        let Some(whole) = columns.next_if(|column| !matches!(column.reading, Reading::Number | Reading::Known(_)))
-        else {
+        let Some(whole) = columns.next_if(|column| !column.reading.is_scalar()) else {
             parameter.feature_names =
                 Some(columns.by_ref().take(parameter.ty.size()).map(|column| column.name.clone()).collect());
             continue;
@@ -152,7 +151,7 @@ impl Job<'_> {
             };
             network = network.aimed_at(target, seen_label.as_ref().map_or(1, |seen| seen.ty.size()), &loss)?;
             // Only names of classes are something that the model's own outputs lack.
-            if !matches!(&network.target, Target::Classes(classes) if classes.ty == crate::networks::ClassType::Text) {
+            if !matches!(&network.target, Target::Classes(classes) if classes.ty == ClassType::Text) {
                 network.function.outputs = outputs;
             }
         }

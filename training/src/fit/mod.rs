@@ -2,6 +2,7 @@
 
 mod fresh;
 mod further;
+mod labels;
 mod roles;
 
 use std::sync::Arc;
@@ -50,6 +51,11 @@ pub fn moments_to_explain(options: &Options, query: &dyn Query) -> Result<Option
 }
 
 impl Options {
+    /// Whether the model is solved to convergence, and does not descend by batches.
+    fn is_solved(&self) -> bool {
+        matches!(self.kind, Kind::Linear | Kind::Logistic) && !self.descends
+    }
+
     fn is_solved_from_sums(&self) -> bool {
         matches!(self.kind, Kind::Linear) && !self.descends && self.validation_split == 0.0
     }
@@ -140,7 +146,7 @@ impl Job<'_> {
             Objective::loss(network, loss, label.map(|seen| &seen.ty), options.max_tokens)?,
             History::new(units, options.patience),
         );
-        let is_solved = matches!(options.kind, Kind::Linear | Kind::Logistic) && !options.descends;
+        let is_solved = options.is_solved();
         let batch = if is_solved { 1 << 16 } else { options.batch_size }.min(examples[0].count());
         let update = (!is_solved).then(|| solvers::update(options, network.element())).transpose()?;
         let mut step = prepare(objective.gradient_step(network, batch, *threads, update)?, self.environment)?;

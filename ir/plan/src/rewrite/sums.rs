@@ -4,10 +4,11 @@
 //! row for each pair of groups, and not for each pair of rows. Floats are then added in another order, and an infinity
 //! may become NaN, so only training asks for this.
 
-use std::collections::{BTreeSet, HashMap};
+use std::collections::BTreeSet;
 
 use arrow::datatypes::DataType;
 
+use super::calls::Substitution;
 use crate::*;
 
 /// How many sums in registers take as long as one in a table of groups.
@@ -37,38 +38,43 @@ pub(super) fn sum_before_join(plan: &mut Plan) -> Result<bool> {
 /// Returns the aggregates that are new.
 fn push_down(plan: &mut Plan, rel: RelId) -> Result<Option<[RelId; 2]>> {
     let Rel::Aggregate { input: mut join, mut keys, mut aggregates } = plan[rel].clone() else { return Ok(None) };
-    let mut definitions = HashMap::new();
+    let mut definitions = vec![];
     while let Rel::Map { input, columns } = &plan[join] {
-        definitions.extend(columns.iter().copied());
+        definitions.extend(columns.iter().rev().copied());
         join = *input;
     }
     let Rel::Join { kind: JoinKind::Inner, left, right, condition, .. } = plan[join] else { return Ok(None) };
     let is_sum = |(_, sum): &(ColumnId, Aggregate)| {
         sum.function == AggregateFunction::Sum && !sum.distinct && *plan.type_of(sum.argument) == DataType::Float64
     };
-    let operands = plan[rel].exprs().into_iter().chain([condition]).chain(definitions.values().copied());
+    let operands = plan[rel].exprs().into_iter().chain([condition]).chain(definitions.iter().map(|defined| defined.1));
     if aggregates.is_empty() || !aggregates.iter().all(is_sum) || operands.into_iter().any(|expr| plan.may_fail(expr)) {
         return Ok(None);
     }
 
     let half =
         |input| Half { input, columns: plan.columns_of(input).into_iter().collect(), keys: vec![], sums: vec![] };
-    let (mut halves, mut inlined) = ([left, right].map(half), HashMap::new());
+    let (mut halves, mut inlined) = ([left, right].map(half), Substitution::default());
+    // From the join upwards, since a definition reads those below it.
+    for (column, definition) in definitions.into_iter().rev() {
+        let whole = inlined.apply(plan, definition)?;
+        inlined.set(plan.read(column), whole);
+    }
     for (_, key) in &mut keys {
-        let whole = substitute(plan, *key, &definitions, &mut inlined)?;
+        let whole = inlined.apply(plan, *key)?;
         let Some(side) = side_of(plan, whole, &halves) else { return Ok(None) };
         *key = column_of(plan, &mut halves[side].keys, whole);
     }
-    let mut grouped = HashMap::new();
+    let mut grouped = Substitution::default();
     for column in plan.columns_read([condition]) {
         let (read, side) = (plan.read(column), usize::from(halves[1].columns.contains(&column)));
         if plan.repr_of(read) == Repr::Foreign {
             return Ok(None);
         }
-        grouped.insert(column, column_of(plan, &mut halves[side].keys, read));
+        grouped.set(read, column_of(plan, &mut halves[side].keys, read));
     }
     for (_, sum) in &mut aggregates {
-        let product = substitute(plan, sum.argument, &definitions, &mut inlined)?;
+        let product = inlined.apply(plan, sum.argument)?;
         let Some([a, b]) = factors(plan, product, &halves)? else { return Ok(None) };
         let (a, b) = (column_of(plan, &mut halves[0].sums, a), column_of(plan, &mut halves[1].sums, b));
         sum.argument = plan.expr(Expr::Arithmetic(Arithmetic::Multiply, a, b), DataType::Float64)?;
@@ -80,33 +86,10 @@ fn push_down(plan: &mut Plan, rel: RelId) -> Result<Option<[RelId; 2]>> {
             |(column, argument)| (column, Aggregate { function: AggregateFunction::Sum, argument, distinct: false });
         plan.rel(Rel::Aggregate { input, keys, aggregates: sums.into_iter().map(sum).collect() })
     });
-    let (left, right, condition) = (left?, right?, substitute(plan, condition, &grouped, &mut HashMap::new())?);
+    let (left, right, condition) = (left?, right?, grouped.apply(plan, condition)?);
     let input = plan.rel(Rel::Join { kind: JoinKind::Inner, left, right, condition, build })?;
     plan.rels[rel] = Rel::Aggregate { input, keys, aggregates };
     Ok(Some([left, right]))
-}
-
-/// `expr` with these values in place of columns, and of the columns in those values.
-fn substitute(
-    plan: &mut Plan,
-    expr: ExprId,
-    values: &HashMap<ColumnId, ExprId>,
-    done: &mut HashMap<ExprId, ExprId>,
-) -> Result<ExprId> {
-    if let Some(&known) = done.get(&expr) {
-        return Ok(known);
-    }
-    let result = match plan[expr].clone() {
-        Expr::Column(column) if let Some(&value) = values.get(&column) => substitute(plan, value, values, done)?,
-        mut other => {
-            for operand in other.operands_mut() {
-                *operand = substitute(plan, *operand, values, done)?;
-            }
-            plan.expr(other, plan.type_of(expr).clone())?
-        }
-    };
-    done.insert(expr, result);
-    Ok(result)
 }
 
 fn side_of(plan: &Plan, expr: ExprId, halves: &[Half; 2]) -> Option<usize> {

@@ -1,6 +1,6 @@
 //! Functions that make a tensor. All but `load` give numbers that take the float type of their context.
 
-use tenrel_plan::tensor::{Binary, Data, Element, TensorId};
+use tenrel_plan::tensor::{Binary, Data, Element, TensorId, TensorType};
 use tenrel_plan::{Error, Result};
 
 use super::{Arguments, Builtin, Least};
@@ -22,16 +22,13 @@ pub const ALL: &[Builtin] = &[
 ];
 
 fn filled(call: &mut Arguments, number: f64) -> Result<TensorId> {
-    let (shape, graph) = (call.lengths("shape")?, call.graph());
-    let number = graph.scalar(Element::F64, number)?;
-    graph.broadcast(number, &shape)
+    let ty = TensorType::new(Element::F64, call.lengths("shape")?);
+    call.graph().filled(&ty, number)
 }
 
 fn filled_like(call: &mut Arguments, number: f64) -> Result<TensorId> {
     let (x, graph) = (call.x(Least::Boolean)?, call.graph());
-    let ty = graph.ty(x).clone();
-    let number = graph.scalar(ty.element, number)?;
-    graph.broadcast(number, &ty.shape)
+    graph.filled(&graph.ty(x).clone(), number)
 }
 
 fn full(call: &mut Arguments) -> Result<TensorId> {
