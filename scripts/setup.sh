@@ -136,3 +136,10 @@ need_onnx() {
     "$TENREL_ONNX_PYTHON" -B "$source/export.py" "$TENREL_ONNX_NODE_TESTS.partial"
     mv "$TENREL_ONNX_NODE_TESTS.partial" "$TENREL_ONNX_NODE_TESTS"
 }
+
+# Sets $TENREL_PTXAS to NVIDIA's assembler, which needs no GPU.
+need_ptxas() {
+    need_venv "$cache/ptxas-venv" "$root/backends/llvm/tests/requirements.txt"
+    TENREL_PTXAS=$(find "$cache/ptxas-venv/lib" -type f -name ptxas)
+    export TENREL_PTXAS
+}

@@ -13,19 +13,17 @@ use tenrel_sql::{Name, Query};
 use crate::Rows;
 use crate::listings::text_table;
 use crate::placement::{Policy, is_parallel};
-use crate::settings::one_of;
+use crate::settings::{Device, one_of};
 use crate::statement::{Context, count_rows};
 
 fn level_named(name: &str) -> Result<Level> {
-    if name.eq_ignore_ascii_case("ptx") {
-        return Err(Error::unsupported("the level ptx is not supported, as no code is generated for a GPU"));
-    }
     let levels = [
         ("plan", Level::Plan),
         ("flow", Level::Flow),
         ("loops", Level::Loops),
         ("llvm", Level::Llvm),
         ("asm", Level::Asm),
+        ("ptx", Level::Ptx),
     ];
     one_of("LEVEL", name, &levels)
 }
@@ -41,10 +39,20 @@ fn regions(plan: &LogicalPlan) -> Result<Vec<Arc<tenrel_llvm::Query>>> {
 }
 
 impl Context<'_> {
+    pub(crate) fn level(&self, name: Option<&Name>) -> Result<Option<Level>> {
+        let Some(Name { text, span }) = name else { return Ok(None) };
+        match level_named(text) {
+            Ok(Level::Ptx) if self.configuration.settings.device != Device::Cuda => {
+                let error = Error::unsupported("the level ptx needs the device cuda");
+                Err(error.with_help("SET device = 'cuda', which needs no GPU for this").at(span.clone()))
+            }
+            level => level.map(Some).map_err(|error| error.at(span.clone())),
+        }
+    }
+
     /// The query of a change is all that runs, even with `ANALYZE`.
     pub(crate) fn explain(&self, query: Query, analyze: bool, level: Option<&Name>) -> Result<Rows> {
-        let level =
-            level.map(|level| level_named(&level.text).map_err(|error| error.at(level.span.clone()))).transpose()?;
+        let level = self.level(level)?;
         let policy = match (self.policy(), level) {
             (Policy::Nothing | Policy::Worthwhile, Some(_)) => Policy::Possible,
             (policy, _) => policy,
@@ -76,6 +84,9 @@ impl Context<'_> {
     ) -> Result<Vec<String>> {
         let start = Instant::now();
         let plan = self.session.frontend.optimize(plan)?;
+        if analyze {
+            self.check_device(&plan)?;
+        }
         let run = self.run(is_parallel(&plan));
         let (plan, executable) = self.prepare(plan, run, policy)?;
         let planning = start.elapsed();

@@ -74,7 +74,7 @@ impl Placement<'_> {
 
     /// `None` if the region would only pass on the columns of its input.
     fn compile(&self, root: &LogicalPlan) -> Result<Option<LogicalPlan>, Refusal> {
-        let has_models = root.exists(|operator| Ok(work_per_row(operator) > 0)).unwrap_or(false);
+        let has_models = has_models(root);
         let lowered = lower(root, &|input| scanned(input, has_models)).map_err(Refusal::Here)?;
         let mut computes = false;
         let walked = root.apply(|operator| {
@@ -100,6 +100,10 @@ enum Refusal {
     Here(Error),
     /// From an input of the region, and final.
     Below(Error),
+}
+
+pub(crate) fn has_models(plan: &LogicalPlan) -> bool {
+    plan.exists(|operator| Ok(work_per_row(operator) > 0)).unwrap_or(false)
 }
 
 fn unaliased(expr: &Expr) -> &Expr {

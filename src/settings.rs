@@ -58,10 +58,27 @@ pub(crate) fn one_of<T: Copy>(what: &str, value: &str, choices: &[(&str, T)]) ->
     })
 }
 
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Device {
+    Auto,
+    Cpu,
+    Cuda,
+}
+
+const DEVICES: [(&str, Device); 3] = [("auto", Device::Auto), ("cpu", Device::Cpu), ("cuda", Device::Cuda)];
+
+impl Device {
+    pub(crate) fn check_runs_models(self) -> Result<()> {
+        let error = Error::unsupported("models cannot be run or trained on the device cuda");
+        let help = "SET device = 'auto' uses the CPU; with cuda, EXPLAIN (LEVEL ptx) shows the kernels";
+        if self == Self::Cuda { Err(error.with_help(help)) } else { Ok(()) }
+    }
+}
+
 #[derive(Clone, Debug)]
 pub(crate) struct Settings {
     pub engine: Engine,
-    device: &'static str,
+    pub device: Device,
     pub memory_limit: Option<usize>,
     pub compiler: Options,
 }
@@ -70,7 +87,7 @@ impl Default for Settings {
     fn default() -> Self {
         let threads = std::thread::available_parallelism().map_or(1, NonZero::get);
         let compiler = Options { threads, ..Options::default() };
-        Self { engine: Engine::Auto, device: "auto", memory_limit: *memory::DEFAULT_LIMIT, compiler }
+        Self { engine: Engine::Auto, device: Device::Auto, memory_limit: *memory::DEFAULT_LIMIT, compiler }
     }
 }
 
@@ -79,7 +96,7 @@ impl Settings {
         match setting {
             Setting::Engine => format!("{:?}", self.engine).to_lowercase(),
             Setting::Threads => self.compiler.threads.to_string(),
-            Setting::Device => self.device.into(),
+            Setting::Device => format!("{:?}", self.device).to_lowercase(),
             Setting::MemoryLimit => self.memory_limit.map_or("none".into(), size_text),
             Setting::VectorBits => self.compiler.vector_bits.map_or("auto".into(), |bits| bits.to_string()),
             Setting::DisabledOptimizations => self.compiler.disabled.join(","),
@@ -96,10 +113,7 @@ impl Settings {
                     || Error::invalid(format!("threads must be a number from 1 to {MAX_THREADS}, not '{value}'"));
                 self.compiler.threads = threads.ok_or_else(wrong)?;
             }
-            Setting::Device if value.eq_ignore_ascii_case("cuda") => {
-                return Err(Error::unsupported("the device cuda is not supported").with_help("use auto or cpu"));
-            }
-            Setting::Device => self.device = one_of("device", value, &[("auto", "auto"), ("cpu", "cpu")])?,
+            Setting::Device => self.device = one_of("device", value, &DEVICES)?,
             Setting::MemoryLimit if value.eq_ignore_ascii_case("none") => self.memory_limit = None,
             Setting::MemoryLimit => {
                 let wrong = || {

@@ -16,7 +16,7 @@ use tenrel_storage::Table;
 use crate::catalog::{Catalog, Entry, Origin, Snapshot};
 use crate::memory::{WithFallback, working_limit};
 use crate::monitor::Call;
-use crate::placement::{Placement, Policy, is_parallel};
+use crate::placement::{Placement, Policy, has_models, is_parallel};
 use crate::session::Configuration;
 use crate::settings::{Setting, Settings};
 use crate::{Rows, Session, listings};
@@ -109,7 +109,16 @@ impl Context<'_> {
         self.configuration.settings.engine.into()
     }
 
+    pub(crate) fn check_device(&self, plan: &LogicalPlan) -> Result<()> {
+        self.configuration
+            .settings
+            .device
+            .check_runs_models()
+            .or_else(|error| if has_models(plan) { Err(error) } else { Ok(()) })
+    }
+
     fn rows(&self, plan: LogicalPlan) -> Result<Batches> {
+        self.check_device(&plan)?;
         let (plan, policy) = (self.session.frontend.optimize(plan)?, self.policy());
         // Partitions would compete for the memory that the second run is short of.
         let (run, fallback) =

@@ -2,19 +2,20 @@
 
 use std::io::Write;
 use std::path::Path;
-use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::{Arc, OnceLock};
 
 use arrow::datatypes::SchemaRef;
-use tenrel_llvm::CompiledRunner;
-use tenrel_plan::tensor::Runner;
+use tenrel_llvm::{CompiledRunner, Level, step_listing};
+use tenrel_plan::tensor::{Runner, Step, Stepper};
 use tenrel_plan::{Batches, Error, Moments, Result, Sink};
 use tenrel_reference::ReferenceRunner;
 use tenrel_sql::{Examples, Name, Object, Query, Training};
-use tenrel_training::{Environment, Known, Options, Setting, Word};
+use tenrel_training::{Environment, Known, Options, Setting, Trained, Word};
 
 use crate::Rows;
 use crate::catalog::{Entry, Origin};
+use crate::listings::text_table;
 use crate::memory::ran_out;
 use crate::placement::{Policy, is_parallel};
 use crate::session::Configuration;
@@ -58,6 +59,17 @@ impl tenrel_training::Query for Source<'_> {
     }
 }
 
+/// Keeps the first step of a training, and stops it there.
+#[derive(Default)]
+struct FirstStep(OnceLock<Arc<Step>>);
+
+impl Runner for FirstStep {
+    fn prepare(&self, step: Arc<Step>) -> Result<Box<dyn Stepper>> {
+        self.0.get_or_init(|| step);
+        Err(Error::internal("a step that is only explained is run"))
+    }
+}
+
 fn options(written: Vec<(Name, Vec<Name>)>, name: &Name) -> Result<Options> {
     let word = |Name { text, span }| Word { text, span };
     let setting = |(name, values): (Name, Vec<Name>)| Setting {
@@ -78,11 +90,18 @@ impl Context<'_> {
 
     pub(crate) fn train(&self, name: &Name, Training { options: written, examples }: Training) -> Result<Entry> {
         let (options, settings, control) =
-            (options(written, name)?, &self.configuration.settings, self.snapshot.control.clone());
+            (options(written, name)?, &self.configuration.settings, &self.snapshot.control);
+        settings.device.check_runs_models()?;
         let compiled =
             CompiledRunner { engine: &self.session.compiler, options: &settings.compiler, control: control.clone() };
         let interpreted = ReferenceRunner(control.clone());
         let runner: &dyn Runner = if settings.engine == Engine::Interpreted { &interpreted } else { &compiled };
+        let trained = self.train_on(runner, name, &options, &examples)?;
+        Ok(Entry::Model { function: trained.function.clone(), origin: Origin::Trained(trained.into()) })
+    }
+
+    fn train_on(&self, runner: &dyn Runner, name: &Name, options: &Options, examples: &Examples) -> Result<Trained> {
+        let (settings, control) = (&self.configuration.settings, self.snapshot.control.clone());
         let find = |word: &Word| match self
             .snapshot
             .catalog
@@ -101,9 +120,18 @@ impl Context<'_> {
             memory_limit: self.working_limit(),
             find: &find,
         };
-        let trained =
-            tenrel_training::train(&name.text, &options, &Source { context: self, examples: &examples }, &environment)?;
-        Ok(Entry::Model { function: trained.function.clone(), origin: Origin::Trained(trained.into()) })
+        tenrel_training::train(&name.text, options, &Source { context: self, examples }, &environment)
+    }
+
+    /// A network follows from its rows, so this runs the query.
+    fn explain_step(&self, name: &Name, options: &Options, examples: &Examples) -> Result<Rows> {
+        let first = FirstStep::default();
+        let outcome = self.train_on(&first, name, options, examples);
+        let text = match first.0.into_inner() {
+            Some(step) => step_listing(&step)?,
+            None => outcome.map(|_| "// the model is solved from sums, so there are no kernels".into())?,
+        };
+        text_table(["plan"], text.lines().map(|line| [line.into()]))
     }
 
     /// Explains the query that the model would learn from: the rows, or for a linear regression the sums.
@@ -115,6 +143,9 @@ impl Context<'_> {
         level: Option<&Name>,
     ) -> Result<Rows> {
         let (options, examples) = (options(training.options, name)?, &training.examples);
+        if self.level(level)? == Some(Level::Ptx) {
+            return self.explain_step(name, &options, examples);
+        }
         match tenrel_training::moments_to_explain(&options, &Source { context: self, examples })? {
             Some(moments) => {
                 self.for_sums().explain(self.session.frontend.moments(examples, &moments)?, analyze, level)

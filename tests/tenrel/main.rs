@@ -7,6 +7,7 @@ mod docs;
 mod errors;
 mod files;
 mod files_formats;
+mod gpu;
 mod joins;
 mod memory;
 mod model_placement;

@@ -5,7 +5,8 @@ use std::sync::Arc;
 
 use itertools::Itertools;
 use tenrel_plan::tensor::{
-    Binary, Constant, Element, Function, Graph, Op, Reduction, Step, Stepper, TensorId, TensorType, Unary, Update, work,
+    Batch, Binary, Constant, Element, Function, Graph, Op, Reduction, Step, Stepper, TensorId, TensorType, Unary,
+    Update, work,
 };
 use tenrel_plan::{Error, ErrorKind, Result};
 
@@ -40,28 +41,9 @@ pub struct Prepared {
 }
 
 impl Objective {
-    /// A tensor of a function. A sequence becomes two fields: `items` of it, and how many of those are no padding.
+    /// A tensor of a function, whose sequences are padded to `items`.
     pub fn of(function: &Function, value: TensorId, items: usize) -> Result<Self> {
-        let (mut graph, mut fields, mut inputs, mut length) = (Graph::of_step(), vec![], vec![], None);
-        let mut field = |ty: TensorType| {
-            fields.push(ty.clone());
-            graph.input(fields.len() - 1, ty)
-        };
-        for parameter in &function.parameters {
-            inputs.push(field(if parameter.is_sequence() {
-                parameter.ty.repeated(items)
-            } else {
-                parameter.ty.clone()
-            })?);
-            if parameter.is_sequence() {
-                length = Some(field(TensorType::new(Element::I64, []))?);
-            }
-        }
-        let input = |_: &mut Graph, number: usize| Ok(inputs[number]);
-        let values = match length {
-            Some(length) => graph.import_padded(&function.graph, &[value], (items, length), input)?,
-            None => graph.import(&function.graph, &[value], input)?,
-        };
+        let Batch { graph, fields, values } = Batch::of_function(function, &[value], items)?;
         Ok(Self { graph, fields, value: values[0] })
     }
 
@@ -118,6 +100,10 @@ impl Objective {
                 let input = graph.cast(input, self.graph.element(node))?;
                 graph.reshape(input, self.graph.shape(node)).map(Some)
             }
+            Op::Forest(..) => {
+                let error = Error::unsupported("a model that is trained cannot call a model of trees");
+                Err(error.with_help("call it in the query, and make its result a feature"))
+            }
             _ => Ok(None),
         })?;
         let values = graph.cast(values[0], element)?;
@@ -146,9 +132,7 @@ impl Objective {
     fn divide(&self, batch: usize, threads: usize, weights: usize) -> (usize, usize) {
         let work = work(&self.graph, &[self.value]).max(1);
         let parts = (work.saturating_mul(batch) / (WORK_OF_A_PART + weights)).clamp(1, threads.min(batch));
-        let nodes = self.graph.reachable(&[self.value]).into_iter();
-        let of_row = nodes.filter(|&node| self.graph.level(node) != tenrel_plan::tensor::Level::Shared);
-        let largest = of_row.map(|node| self.graph.ty(node).size()).max().unwrap_or(1);
+        let largest = self.graph.largest_of_row(&[self.value]);
         let for_weights = (WORK_OF_A_WEIGHT * weights / work).min(MOST_ELEMENTS / largest);
         let (most, each) = ((CACHED_ELEMENTS / largest).min(MOST_ROWS).max(for_weights).max(1), batch.div_ceil(parts));
         (each.div_ceil(each.div_ceil(most)), parts)

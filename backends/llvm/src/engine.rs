@@ -13,6 +13,7 @@ use tenrel_loops::Module;
 use tenrel_plan::{Control, Plan, Result, Source, rewrite};
 
 use crate::cache::Cache;
+use crate::ptx::flow_listing;
 use crate::{Execution, Machine};
 
 const FUSE: &str = "fuse";
@@ -65,6 +66,7 @@ pub enum Level {
     Loops,
     Llvm,
     Asm,
+    Ptx,
 }
 
 /// The cache of compiled code, and the threads.
@@ -181,6 +183,7 @@ impl Query {
             Level::Loops => each_module(&|module| Ok(module.to_string())),
             Level::Llvm => each_module(&|module| self.machine.llvm_text(module)),
             Level::Asm => each_module(&|module| self.machine.assembly(module)),
+            Level::Ptx => flow_listing(&self.flow),
         }
     }
 

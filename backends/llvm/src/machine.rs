@@ -24,6 +24,7 @@ static HOST: LazyLock<Machine> = LazyLock::new(|| {
 static TARGETS: LazyLock<()> = LazyLock::new(|| {
     Target::initialize_x86(&InitializationConfig::default());
     Target::initialize_aarch64(&InitializationConfig::default());
+    Target::initialize_nvptx(&InitializationConfig::default());
 });
 
 impl Machine {
@@ -58,6 +59,10 @@ impl Machine {
             machine.vectors.registers = registers;
         }
         Ok(machine)
+    }
+
+    pub(crate) fn is_gpu(&self) -> bool {
+        self.triple.starts_with("nvptx")
     }
 
     /// The last mention decides, as it does for LLVM.

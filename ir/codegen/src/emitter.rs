@@ -20,6 +20,8 @@ pub(crate) struct Context<'a> {
     pub tensors: &'a Graph,
     pub vectors: Vectors,
     pub vectorize: bool,
+    /// Its functions are kernels of a GPU, and their frame is only a status.
+    pub is_of_device: bool,
     pub layout: RefCell<Layout>,
     pub module: RefCell<Module>,
     /// The size and the place of each.
@@ -35,7 +37,11 @@ impl<'a> Context<'a> {
     pub fn of_tensors(tensors: &'a Graph, vectors: Vectors, vectorize: bool, header_bytes: usize) -> Self {
         let layout = RefCell::new(Layout { frame_bytes: header_bytes, ..Layout::default() });
         let (module, temporaries) = Default::default();
-        Self { query: None, tensors, vectors, vectorize, layout, module, temporaries }
+        Self { query: None, tensors, vectors, vectorize, is_of_device: false, layout, module, temporaries }
+    }
+
+    pub fn of_device(tensors: &'a Graph) -> Self {
+        Self { is_of_device: true, ..Self::of_tensors(tensors, Vectors { bits: 64, registers: 0 }, false, 0) }
     }
 
     pub fn flow(&self) -> &'a Flow {
@@ -155,8 +161,13 @@ impl Emitter<'_> {
     pub fn fail_if(&self, condition: Value, kind: ErrorKind, message: impl FnOnce() -> String) {
         self.if_rarely(self.any(condition), || {
             let faults = &mut self.cx.layout.borrow_mut().faults;
-            faults.push(Error::new(kind, message()));
-            self.ret(self.index(faults.len()));
+            let fault = Error::new(kind, message());
+            // Equal faults have one number, so that functions which differ in nothing else are shared.
+            let known = faults.iter().position(|known| (known.kind, &known.message) == (kind, &fault.message));
+            faults.extend(known.is_none().then_some(fault));
+            let status = self.index(known.map_or(faults.len(), |position| position + 1));
+            // A thread of a GPU goes on, as a masked lane does, since others may wait for it at a barrier.
+            if self.cx.is_of_device { self.store(self.frame, status) } else { self.ret(status) }
         });
     }
 

@@ -21,6 +21,7 @@ use tenrel_plan::Result;
 use tenrel_plan::tensor::Step;
 
 use crate::emitter::Context;
+pub use crate::tensor::device;
 
 /// The function that takes a morsel of a leg.
 pub fn entry_name(leg: usize) -> String {

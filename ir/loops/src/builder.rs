@@ -36,6 +36,12 @@ impl Code {
         (code, parameters)
     }
 
+    /// One more, after those that the function has.
+    pub fn parameter(&self, scalar: Scalar) -> Value {
+        let function = &mut *self.function.borrow_mut();
+        *function.parameters.push_mut(function.values.push((Op::Bound, scalar.into())))
+    }
+
     /// Ends the function with `return result`.
     pub fn finish(&self, result: Value) -> Function {
         self.ret(result);

@@ -30,7 +30,7 @@ pub struct Module {
     pub functions: PrimaryMap<FunctionId, Function>,
 }
 
-/// Every function takes scalars, and returns an `i64`.
+/// Every function takes scalars, and returns an `i64`. On a GPU each is a kernel, whose result is dropped.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
 pub struct Function {
     pub name: String,
@@ -48,13 +48,15 @@ pub type Block = Vec<Statement>;
 pub enum Statement {
     Let(Value),
     Set(Var, Value),
-    /// Needs no alignment.
+    /// Needs no alignment, but on a GPU.
     Store {
         address: Value,
         value: Value,
     },
     /// A hint, harmless on any address.
     Prefetch(Value),
+    /// On a GPU: waits for all threads of the block, each of which must reach it.
+    Barrier,
     /// `rare` keeps `then` off the hot path.
     If {
         condition: Value,
@@ -91,6 +93,10 @@ pub enum Op {
     Iota,
     /// The address of this many bytes that last as long as the call.
     StackSlot(usize),
+    /// On a GPU: the address of this many bytes that the threads of a block share.
+    SharedSlot(usize),
+    /// On a GPU: an `i64` from 0.
+    Place(Grid),
     Get(Var),
     Unary(Unary, Value),
     Binary(Binary, Value, Value),
@@ -118,11 +124,19 @@ pub enum Op {
     },
     /// An address plus an `i64` of bytes.
     Offset(Value, Value),
-    /// Needs no alignment.
+    /// Needs no alignment, but on a GPU.
     Load(Value),
     /// Loads each lane from an address plus that lane's `i64` of bytes.
     Gather(Value, Value),
     Call(Callee, Vec<Value>),
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub enum Grid {
+    /// In its block.
+    Thread,
+    /// In the launch.
+    Block,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -192,6 +206,7 @@ impl Op {
     pub fn operands(&self) -> Vec<Value> {
         match *self {
             Self::Bound | Self::Constant(_) | Self::Iota | Self::StackSlot(_) | Self::Get(_) => vec![],
+            Self::SharedSlot(_) | Self::Place(_) => vec![],
             Self::Unary(_, a) | Self::Convert(_, a) | Self::Splat(a) | Self::Any(a) | Self::Load(a) => vec![a],
             Self::Binary(_, a, b)
             | Self::Overflows(_, a, b)

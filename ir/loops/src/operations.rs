@@ -232,6 +232,18 @@ impl Code {
         self.hoist(|| self.define(Op::StackSlot(bytes), Scalar::Ptr.into()))
     }
 
+    pub fn shared_slot(&self, bytes: usize) -> Value {
+        self.hoist(|| self.define(Op::SharedSlot(bytes), Scalar::Ptr.into()))
+    }
+
+    pub fn place_in(&self, grid: Grid) -> Value {
+        self.define(Op::Place(grid), Scalar::I64.into())
+    }
+
+    pub fn barrier(&self) {
+        self.emit(Statement::Barrier);
+    }
+
     pub fn offset(&self, address: Value, bytes: impl Operand) -> Value {
         self.define(Op::Offset(address, bytes.like(self, Scalar::I64)), Scalar::Ptr.into())
     }

@@ -36,6 +36,8 @@ impl Function {
             Op::Bound | Op::Constant(_) => self.operand(value),
             Op::Iota => "iota".into(),
             Op::StackSlot(bytes) => format!("stack_slot {bytes}"),
+            Op::SharedSlot(bytes) => format!("shared_slot {bytes}"),
+            Op::Place(grid) => snake_case(grid),
             Op::Get(var) => var.to_string(),
             Op::Unary(op, _) => snake_case(op),
             Op::Binary(op, ..) => snake_case(op),
@@ -67,6 +69,7 @@ impl Function {
                 Statement::Set(var, value) => format!("{var} = {}", self.operand(*value)),
                 Statement::Store { address, value } => format!("store {address}, {}", self.operand(*value)),
                 Statement::Prefetch(address) => format!("prefetch {address}"),
+                Statement::Barrier => "barrier".into(),
                 Statement::If { condition, rare, .. } => {
                     format!("if {}{condition}", if *rare { "rarely " } else { "" })
                 }

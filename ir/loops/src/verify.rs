@@ -71,6 +71,7 @@ impl Verifier<'_> {
             Statement::Set(var, value) => self.expect(*value, self.function.vars[*var]),
             Statement::Store { address, value } => self.use_value(*value).and(self.expect(*address, Scalar::Ptr)),
             Statement::Prefetch(address) => self.expect(*address, Scalar::Ptr),
+            Statement::Barrier => Ok(()),
             Statement::If { condition, then, .. } => {
                 self.expect(*condition, Scalar::Bool)?;
                 self.block(then)
@@ -96,7 +97,8 @@ impl Verifier<'_> {
         let is_number = scalar.is_int() || scalar.is_float();
         match (op, operands) {
             (Op::Iota, []) => scalar.is_int() && lanes > 1,
-            (Op::StackSlot(_), []) => ty == pointer,
+            (Op::StackSlot(_) | Op::SharedSlot(_), []) => ty == pointer,
+            (Op::Place(_), []) => ty == word,
             (Op::Get(var), []) => ty == self.function.vars[*var],
             (Op::Unary(Unary::CountOnes, _), &[a]) => a == ty && scalar.is_int(),
             (Op::Unary(..), &[a]) => a == ty && scalar.is_float(),

@@ -1,6 +1,7 @@
 //! `loops` as LLVM IR: functions and control flow. Variables are stack slots, which the first pass promotes.
 
 mod compress;
+mod device;
 mod operations;
 mod shuffles;
 
@@ -12,7 +13,7 @@ use inkwell::basic_block::BasicBlock;
 use inkwell::builder::{Builder, BuilderError};
 use inkwell::context::Context;
 use inkwell::types::{BasicType, BasicTypeEnum, VectorType};
-use inkwell::values::{BasicValue, BasicValueEnum, FunctionValue, PointerValue};
+use inkwell::values::{BasicValue, BasicValueEnum, FunctionValue, InstructionValue, PointerValue};
 use inkwell::{AddressSpace, IntPredicate};
 use itertools::Itertools;
 use tenrel_loops::{Block, Function, FunctionId, LoopId, Module, Op, Scalar, Statement, Type, Value, Var};
@@ -51,8 +52,11 @@ pub(crate) fn translate<'ctx>(
     for function in share.functions.iter().sorted().map(|&id| &source.functions[id]) {
         let parameters =
             function.parameters.iter().map(|&p| llvm_type(context, function.type_of(p)).into()).collect_vec();
-        let target =
-            translation.module.add_function(&function.name, context.i64_type().fn_type(&parameters, false), None);
+        let signature = match machine.is_gpu() {
+            true => context.void_type().fn_type(&parameters, false),
+            false => context.i64_type().fn_type(&parameters, false),
+        };
+        let target = translation.module.add_function(&function.name, signature, None);
         let width = machine.vectors.bits.to_string();
         let attributes = [
             ("target-cpu", &machine.cpu),
@@ -63,7 +67,11 @@ pub(crate) fn translate<'ctx>(
         for (key, value) in attributes {
             target.add_attribute(AttributeLoc::Function, context.create_string_attribute(key, value));
         }
-        let flags: &[&str] = if function.cold { &["nounwind", "noinline", "optnone"] } else { &["nounwind"] };
+        let flags: &[&str] = match function.cold {
+            true => &["nounwind", "noinline", "optnone"],
+            false if machine.is_gpu() => &["nounwind", "convergent"],
+            false => &["nounwind"],
+        };
         for flag in flags {
             target.add_attribute(
                 AttributeLoc::Function,
@@ -133,6 +141,9 @@ struct Translator<'a, 'ctx> {
 impl<'ctx> Translator<'_, 'ctx> {
     fn run(mut self) -> Built<()> {
         let (slots, body) = (self.new_block("slots"), self.new_block("body"));
+        if self.machine.is_gpu() {
+            self.declare_kernel();
+        }
         self.entry.position_at_end(slots);
         self.builder.position_at_end(body);
         self.values.extend(self.function.parameters.iter().copied().zip(self.target.get_params()));
@@ -182,14 +193,20 @@ impl<'ctx> Translator<'_, 'ctx> {
         Ok(())
     }
 
+    /// A GPU keeps the alignment of the type, since without one it would move single bytes.
+    fn unalign(&self, access: InstructionValue<'ctx>) {
+        if !self.machine.is_gpu() {
+            access.set_alignment(1).expect("an access has an alignment");
+        }
+    }
+
     fn store(&self, address: PointerValue<'ctx>, value: impl BasicValue<'ctx>) -> Built<()> {
-        self.builder.build_store(address, value)?.set_alignment(1).expect("a store has an alignment");
-        Ok(())
+        self.builder.build_store(address, value).map(|store| self.unalign(store))
     }
 
     fn load(&self, ty: impl BasicType<'ctx>, address: PointerValue<'ctx>) -> Built<BasicValueEnum<'ctx>> {
         let loaded = self.builder.build_load(ty, address, "")?;
-        loaded.as_instruction_value().and_then(|load| load.set_alignment(1).ok()).expect("a load has an alignment");
+        self.unalign(loaded.as_instruction_value().expect("a load is an instruction"));
         Ok(loaded)
     }
 
@@ -211,6 +228,7 @@ impl<'ctx> Translator<'_, 'ctx> {
                     &[self.value(*address), read, second_level, data],
                 )?;
             }
+            Statement::Barrier => _ = self.call_intrinsic("llvm.nvvm.barrier0", &[], &[])?,
             Statement::If { condition, rare, then } => {
                 let (taken, after) = (self.new_block("then"), self.new_block("endif"));
                 let branch =
@@ -241,7 +259,8 @@ impl<'ctx> Translator<'_, 'ctx> {
             Statement::Continue(id) => self.jump(self.loops[id][0], self.new_block("dead"))?,
             Statement::Break(id) => self.jump(self.loops[id][1], self.new_block("dead"))?,
             Statement::Return(value) => {
-                self.builder.build_return(Some(&self.value(*value)))?;
+                let result = self.value(*value);
+                self.builder.build_return((!self.machine.is_gpu()).then_some(&result as _))?;
                 self.builder.position_at_end(self.new_block("dead"));
             }
         }

@@ -26,6 +26,8 @@ impl<'ctx> Translator<'_, 'ctx> {
             Op::StackSlot(bytes) => {
                 self.entry.build_alloca(self.context.i128_type().array_type(bytes.div_ceil(16) as u32), "")?.into()
             }
+            Op::SharedSlot(bytes) => self.shared_slot(bytes)?,
+            Op::Place(grid) => self.place_in(grid)?,
             Op::Get(var) => builder.build_load(result, self.vars[&var], "")?,
             Op::Unary(op, _) => self.unary(op, operands[0])?,
             Op::Binary(op, ..) => {

@@ -35,24 +35,24 @@ const EDGES: [f64; 14] = [
 
 /// The kind of a random forest.
 #[derive(Clone, Copy, Debug)]
-struct Kind {
-    trees: usize,
-    most_leaves: usize,
-    features: usize,
-    outputs: usize,
+pub struct Kind {
+    pub trees: usize,
+    pub most_leaves: usize,
+    pub features: usize,
+    pub outputs: usize,
     /// How many different thresholds there are, about.
-    thresholds: usize,
+    pub thresholds: usize,
     /// The share of splits that test a set, and the most words in one.
-    sets: (f64, usize),
+    pub sets: (f64, usize),
     /// The share of splits that have a leaf on one side, which makes a tree deep.
-    lopsided: f64,
+    pub lopsided: f64,
 }
 
 impl Kind {
-    const PLAIN: Self =
+    pub const PLAIN: Self =
         Self { trees: 9, most_leaves: 40, features: 5, outputs: 1, thresholds: 60, sets: (0.0, 0), lopsided: 0.0 };
 
-    fn random(rng: &mut Rng) -> Self {
+    pub fn random(rng: &mut Rng) -> Self {
         Self {
             trees: pick(rng, &[0, 1, 2, 7, 20, 45]),
             most_leaves: pick(rng, &[1, 2, 5, 17, 64, 64, 130, 300, 1200]),
@@ -69,7 +69,7 @@ impl Kind {
         if rng.u8(..30) == 0 { pick(rng, &EDGES) } else { (rng.usize(..self.thresholds) as f64 - 11.0) / 5.0 }
     }
 
-    fn feature(&self, rng: &mut Rng) -> f64 {
+    pub fn feature(&self, rng: &mut Rng) -> f64 {
         match rng.u8(..12) {
             0 => f64::NAN.copysign(rng.f64() - 0.5),
             1 => self.threshold(rng).next_up(),
@@ -107,7 +107,7 @@ impl Kind {
         })
     }
 
-    fn forest(&self, rng: &mut Rng) -> Result<Forest> {
+    pub fn forest(&self, rng: &mut Rng) -> Result<Forest> {
         Forest::new((0..self.trees).map(|_| self.tree(rng)).try_collect()?, self.features, self.outputs)
     }
 

@@ -1,5 +1,6 @@
 //! Generated code against independent oracles, with no SQL in between.
 
+mod device;
 mod forests;
 mod groups;
 mod joins;

@@ -15,14 +15,14 @@ use crate::sequences::encoder;
 use crate::support::options;
 
 /// A graph of one example, whose float constants with an axis are weights.
-struct Program {
-    graph: Graph,
-    fields: Vec<TensorType>,
-    outputs: Vec<TensorId>,
+pub struct Program {
+    pub graph: Graph,
+    pub fields: Vec<TensorType>,
+    pub outputs: Vec<TensorId>,
 }
 
 /// The step whose sums are the gradients and the loss, and its weights. An update is plain descent.
-fn step(program: &Program, rows: usize, parts: usize, element: Element) -> Result<(Arc<Step>, Data)> {
+pub fn step(program: &Program, rows: usize, parts: usize, element: Element) -> Result<(Arc<Step>, Data)> {
     let (Program { graph: from, fields, outputs }, mut graph) = (program, Graph::of_step());
     let (mut inputs, mut weights, mut start) = (HashMap::new(), vec![], vec![]);
     for node in from.reachable(outputs).into_iter().filter(|&node| from.element(node).is_float()) {
@@ -69,19 +69,19 @@ fn steppers((step, weights): &(Arc<Step>, Data), options: &Options) -> [Box<dyn 
     })
 }
 
-fn examples(fields: &[TensorType], count: usize, mut value: impl FnMut(usize, Element) -> f64) -> Vec<Vec<u8>> {
+pub fn examples(fields: &[TensorType], count: usize, mut value: impl FnMut(usize, Element) -> f64) -> Vec<Vec<u8>> {
     let mut field = |number: usize, ty: &TensorType| {
         Data::from_f64(ty.element, (0..ty.size()).map(|_| value(number, ty.element))).bytes().to_vec()
     };
     (0..count).map(|_| fields.iter().enumerate().flat_map(|(number, ty)| field(number, ty)).collect()).collect()
 }
 
-fn slices(examples: &[Vec<u8>]) -> Vec<&[u8]> {
+pub fn slices(examples: &[Vec<u8>]) -> Vec<&[u8]> {
     examples.iter().map(Vec::as_slice).collect()
 }
 
 #[track_caller]
-fn assert_close(got: &[f64], want: &[f64], tolerance: f64, label: &dyn Fn() -> String) {
+pub fn assert_close(got: &[f64], want: &[f64], tolerance: f64, label: &dyn Fn() -> String) {
     let largest = want.iter().filter(|x| x.is_finite()).fold(1.0, |largest: f64, x| largest.max(x.abs()));
     for (at, (a, b)) in got.iter().zip_eq(want).enumerate() {
         let agree = (a - b).abs() <= tolerance * largest || !a.is_finite() && !b.is_finite();
@@ -118,7 +118,7 @@ fn weights(rng: &mut Rng, graph: &mut Graph, element: Element, shape: &[usize]) 
     graph.constant(Data::from_f64(element, (0..shape.iter().product()).map(|_| 0.6 * rng.f64() - 0.3)), shape)
 }
 
-fn perceptron(rng: &mut Rng, element: Element, widths: &[usize]) -> Result<Program> {
+pub fn perceptron(rng: &mut Rng, element: Element, widths: &[usize]) -> Result<Program> {
     let (mut graph, fields) = (Graph::default(), vec![TensorType::new(element, [widths[0]])]);
     let mut x = graph.input(0, fields[0].clone())?;
     for (&inputs, &outputs) in widths.iter().tuple_windows() {

@@ -24,7 +24,7 @@ const DOUBLE: Format = Format { int: Scalar::I64, fraction_bits: 52, bias: 1023,
 const LN_2_HIGH: f64 = 0.693_359_375;
 const LN_2_LOW: f64 = -2.121_944_400_546_905_8e-4;
 
-fn factorial(n: usize) -> f64 {
+pub(super) fn factorial(n: usize) -> f64 {
     (1..=n).map(|factor| factor as f64).product()
 }
 
@@ -38,17 +38,17 @@ impl Emitter<'_> {
     }
 
     /// The sum of `coefficient(n) * x^n` for `n` below `terms`.
-    fn series(&self, x: Value, terms: usize, coefficient: impl Fn(usize) -> f64) -> Value {
+    pub(super) fn series(&self, x: Value, terms: usize, coefficient: impl Fn(usize) -> f64) -> Value {
         (0..terms - 1).rfold(self.like(x, coefficient(terms - 1)), |sum, n| self.mul_add(sum, x, coefficient(n)))
     }
 
     /// NaN stays.
-    fn clamp(&self, x: Value, limit: f64) -> Value {
+    pub(super) fn clamp(&self, x: Value, limit: f64) -> Value {
         let capped = self.select(self.gt(x, limit), self.like(x, limit), x);
         self.select(self.lt(capped, -limit), self.like(x, -limit), capped)
     }
 
-    fn with_sign_of(&self, magnitude: Value, x: Value) -> Value {
+    pub(super) fn with_sign_of(&self, magnitude: Value, x: Value) -> Value {
         let is_negative = self.lt(self.bitcast_lanes(x, self.format(x).int), 0);
         self.select(is_negative, self.unary(Unary::Negate, magnitude), magnitude)
     }
@@ -143,8 +143,12 @@ impl Emitter<'_> {
         }
     }
 
-    /// Has the C library compute each lane, in double precision.
+    /// Computes each lane in double precision: on a CPU, with the C library.
     pub fn library_math(&self, function: Function, a: Value, b: Value) -> Value {
+        if self.cx.is_of_device {
+            let [x, y] = [a, b].map(|operand| self.convert(operand, Scalar::F64));
+            return self.convert(self.device_math(function, x, y), self.scalar_of(a));
+        }
         let lanes = self.type_of(a).lanes.max(self.type_of(b).lanes);
         let slot = self.stack_slot(16 * lanes);
         for (half, operand) in [a, b].into_iter().enumerate() {

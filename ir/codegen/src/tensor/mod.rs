@@ -11,6 +11,7 @@
 
 mod attention;
 mod batches;
+pub mod device;
 mod element;
 mod forest;
 mod io;

@@ -119,11 +119,11 @@ impl Schedule {
         }
         let is_given = |node: TensorId| matches!(graph[node], Op::Input(_) | Op::Constant(_) | Op::Position(_));
         let task = |&node: &TensorId| {
-            let reads = stored_behind(graph, &stored, graph[node].operands());
+            let reads = stored_behind(graph, |node| stored.contains(node), graph[node].operands());
             Task { node, product: products.get(&node).copied(), reads, offset: 0 }
         };
         schedule.tasks = stored.iter().filter(|&&node| !is_given(node)).map(task).collect();
-        let results = stored_behind(graph, &stored, outputs.to_vec());
+        let results = stored_behind(graph, |node| stored.contains(node), outputs.to_vec());
         schedule.row_bytes = schedule.share_scratch(graph, &results, Level::Row, if is_step { CACHE_LINE } else { 8 });
         schedule.item_bytes = schedule.share_scratch(graph, &results, Level::Item, 8);
         schedule
@@ -169,10 +169,14 @@ impl Schedule {
 }
 
 /// The stored tensors that `pending` are, or are fused from.
-fn stored_behind(graph: &Graph, stored: &BTreeSet<TensorId>, mut pending: Vec<TensorId>) -> Vec<TensorId> {
+pub(super) fn stored_behind(
+    graph: &Graph,
+    is_stored: impl Fn(&TensorId) -> bool,
+    mut pending: Vec<TensorId>,
+) -> Vec<TensorId> {
     let (mut seen, mut found) = (HashSet::new(), vec![]);
     while let Some(node) = pending.pop() {
-        match (seen.insert(node), stored.contains(&node)) {
+        match (seen.insert(node), is_stored(&node)) {
             (true, true) => found.push(node),
             (true, false) => pending.extend(graph[node].operands()),
             (false, _) => {}

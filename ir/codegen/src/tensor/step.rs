@@ -181,7 +181,7 @@ impl<'a> Sums<'a> {
 }
 
 fn generate_update(e: &Emitter, step: &Step, update: &Update, count: Value) {
-    let (graph, scalar, places) = (&update.graph, scalar_of(step.element), HashMap::new());
+    let scalar = scalar_of(step.element);
     let lanes = if e.cx.vectorize { e.cx.vectors.bits / scalar.bits() as usize } else { 1 };
     let [state, sums] =
         [offset_of!(StepHeader, state), offset_of!(StepHeader, sums)].map(|at| e.fixed(Scalar::Ptr, at));
@@ -194,14 +194,18 @@ fn generate_update(e: &Emitter, step: &Step, update: &Update, count: Value) {
         let slots = (0..update.state.len()).map(|slot| at(state, slot * state_stride(step))).collect_vec();
         let current = slots.iter().map(|&slot| e.load(scalar.by(lanes), slot));
         let inputs = rates.iter().copied().chain(gradient).chain(current).collect_vec();
-        let mut elements = Elements::new(e, &places, e.index(0), lanes, None).in_graph(graph);
-        for node in graph.reachable(&update.state) {
-            if let Op::Input(number) = graph[node] {
-                elements.define(node, e.index(0), inputs[number]);
-            }
-        }
-        for (&slot, &next) in slots.iter().zip(&update.state) {
-            e.store(slot, e.splat(elements.get(next, e.index(0)), lanes));
-        }
+        slots.iter().zip(next_state(e, update, &inputs)).for_each(|(&slot, next)| e.store(slot, e.splat(next, lanes)));
     });
+}
+
+/// From the values of the update's inputs.
+pub(super) fn next_state(e: &Emitter, Update { graph, state }: &Update, inputs: &[Value]) -> Vec<Value> {
+    let places = HashMap::new();
+    let mut elements = Elements::new(e, &places, e.index(0), 1, None).in_graph(graph);
+    for node in graph.reachable(state) {
+        if let Op::Input(number) = graph[node] {
+            elements.define(node, e.index(0), inputs[number]);
+        }
+    }
+    state.iter().map(|&next| elements.get(next, e.index(0))).collect()
 }

@@ -2,15 +2,76 @@
 //!
 //! A copy has the axis if its rank is one more than its original's. What is the same all along it stays without.
 
+use std::collections::HashMap;
+
 use itertools::Itertools;
 
 use super::*;
-use crate::{Error, Result};
+use crate::Result;
 
 /// Far enough below any score that its exponential is 0, and finite, so that its gradient is no NaN.
 const IGNORED_SCORE: f64 = -1e30;
 
+/// Tensors of a graph in which no axis is implicit but, until it is [`Self::repeated`], that of the rows.
+pub struct Batch {
+    pub graph: Graph,
+    /// The types of its inputs.
+    pub fields: Vec<TensorType>,
+    pub values: Vec<TensorId>,
+}
+
+impl Batch {
+    /// Each of `inputs` is the number of one, its type, and whether it is a sequence. That becomes two fields: `items` of
+    /// it, and how many of those are no padding.
+    pub fn padded(
+        from: &Graph,
+        roots: &[TensorId],
+        inputs: impl Iterator<Item = (usize, TensorType, bool)>,
+        items: usize,
+    ) -> Result<Self> {
+        let (mut graph, mut fields, mut copies, mut length) = (Graph::of_step(), vec![], HashMap::new(), None);
+        let mut field = |ty: TensorType| {
+            fields.push(ty.clone());
+            graph.input(fields.len() - 1, ty)
+        };
+        for (number, ty, is_sequence) in inputs {
+            copies.insert(number, field(if is_sequence { ty.repeated(items) } else { ty })?);
+            if is_sequence {
+                length = Some(field(TensorType::new(Element::I64, []))?);
+            }
+        }
+        let input = |_: &mut Graph, number: usize| Ok(copies[&number]);
+        let values = match length {
+            Some(length) => graph.import_padded(from, roots, (items, length), input)?,
+            None => graph.import(from, roots, input)?,
+        };
+        Ok(Self { graph, fields, values })
+    }
+
+    /// Likewise, for tensors of a function.
+    pub fn of_function(function: &Function, roots: &[TensorId], items: usize) -> Result<Self> {
+        let inputs = function.parameters.iter().enumerate().map(|(number, p)| (number, p.ty.clone(), p.is_sequence()));
+        Self::padded(&function.graph, roots, inputs, items)
+    }
+
+    pub fn repeated(&self, rows: usize) -> Result<Self> {
+        let (mut graph, fields) =
+            (Graph::of_step(), self.fields.iter().map(|field| field.repeated(rows)).collect_vec());
+        let values = graph.import_rows(&self.graph, &self.values, rows, |graph, node| match self.graph[node] {
+            Op::Input(number) => graph.input(number, fields[number].clone()).map(Some),
+            _ => Ok(None),
+        })?;
+        Ok(Self { graph, fields, values })
+    }
+}
+
 impl Graph {
+    /// The elements of the largest tensor under `roots` that differs from row to row.
+    pub fn largest_of_row(&self, roots: &[TensorId]) -> usize {
+        let of_row = self.reachable(roots).into_iter().filter(|&node| self.level(node) != Level::Shared);
+        of_row.map(|node| self.ty(node).size()).max().unwrap_or(1)
+    }
+
     /// Copies `roots` with a first axis of `rows`. `given` has the first say about each node, and must give the inputs.
     pub fn import_rows(
         &mut self,
@@ -108,10 +169,6 @@ impl Graph {
                 let (a, b) = (self.transpose_matrices(a)?, self.transpose_matrices(b)?);
                 let product = self.rows_by_matrix(b, a)?;
                 return self.transpose_matrices(product);
-            }
-            (Op::Forest(..), _) => {
-                let error = Error::unsupported("a model that is trained cannot call a model of trees");
-                return Err(error.with_help("call it in the query, and make its result a feature"));
             }
             _ => {}
         }

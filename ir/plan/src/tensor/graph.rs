@@ -302,8 +302,10 @@ impl Graph {
             Op::Forest(forest, input) => {
                 element.is_float()
                     && keeps_element(input)
-                    && self.shape(*input) == [forest.features]
-                    && *shape == [forest.outputs]
+                    && matches!(self.shape(*input).split_last(), Some((&features, rows))
+                        if features == forest.features
+                            && (rows.is_empty() || self.is_of_step)
+                            && *shape == [rows, &[forest.outputs]].concat())
             }
             Op::Position(_) => *result == TensorType::new(Element::I64, []),
             Op::Attention { query, key, value, bias } => {

@@ -25,6 +25,7 @@ mod sequence;
 mod step;
 mod types;
 
+pub use batch::Batch;
 pub use categories::{Categories, Fragment, Unknown};
 pub use constant::{Constant, Data};
 pub use cost::{can_fail, most_live, work};
