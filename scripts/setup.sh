@@ -1,5 +1,5 @@
 # shellcheck shell=bash
-# Set-up shared by scripts/example, scripts/test, bench/run and .ci/run, which source this file.
+# Set-up shared by the scripts here, bench/run and .ci/run, which source this file.
 # Each need_* function installs only what is missing, and says so first.
 
 root=$(cd "$(dirname "${BASH_SOURCE[0]}")/.." && pwd)
@@ -109,6 +109,18 @@ need_python() {
         python=$(command -v python3) || fail "install Python 3.11 or later"
     fi
     "$python" -c 'import sys; sys.exit(sys.version_info < (3, 11))' || fail "$python is older than Python 3.11"
+}
+
+# Sets $TENREL to an optimised build, unless it names one already. Needs $python.
+need_release_build() {
+    if [[ -z ${TENREL:-} ]]; then
+        need_build_tools
+        say "Building Tenrel"
+        (cd "$root" && cargo build --release --locked --bin tenrel)
+        TENREL=$(cd "$root" && cargo metadata --locked --no-deps --format-version 1 |
+            "$python" -c 'import json, sys; print(json.load(sys.stdin)["target_directory"])')/release/tenrel
+    fi
+    export TENREL
 }
 
 # need_venv FOLDER REQUIREMENTS...: made again when the requirements or Python's version change.

@@ -53,7 +53,7 @@ impl Context<'_> {
     /// The query of a change is all that runs, even with `ANALYZE`.
     pub(crate) fn explain(&self, query: Query, analyze: bool, level: Option<&Name>) -> Result<Rows> {
         let level = self.level(level)?;
-        let policy = match (self.policy(), level) {
+        let policy = match (self.policy(&query.plan), level) {
             (Policy::Nothing | Policy::Worthwhile, Some(_)) => Policy::Possible,
             (policy, _) => policy,
         };
@@ -85,7 +85,7 @@ impl Context<'_> {
         let start = Instant::now();
         let plan = self.session.frontend.optimize(plan)?;
         if analyze {
-            self.check_device(&plan)?;
+            self.require_device_for(&plan)?;
         }
         let run = self.run(is_parallel(&plan));
         let (plan, executable) = self.prepare(plan, run, policy)?;

@@ -28,6 +28,13 @@ pub(crate) enum Policy {
     Everything,
 }
 
+impl Policy {
+    /// Whether DataFusion may get a second try at a query that compiled code has no memory for.
+    pub(crate) fn may_interpret(self) -> bool {
+        matches!(self, Self::Worthwhile | Self::Possible)
+    }
+}
+
 impl From<Engine> for Policy {
     fn from(engine: Engine) -> Self {
         match engine {

@@ -5,6 +5,7 @@ use std::sync::Arc;
 
 use itertools::Itertools;
 use parking_lot::{Mutex, RwLock};
+use tenrel_cuda::Gpus;
 use tenrel_datafusion::Executor;
 use tenrel_sql::{Command, Frontend, Script, Statement};
 
@@ -21,6 +22,7 @@ use crate::{Monitor, Result, Rows};
 pub struct Session {
     pub(crate) frontend: Frontend,
     pub(crate) compiler: Arc<tenrel_llvm::Engine>,
+    pub(crate) gpus: Arc<Gpus>,
     pub(crate) catalog: RwLock<Arc<Catalog>>,
     /// Held from the binding of a change until it is published.
     writer: Mutex<()>,
@@ -47,6 +49,7 @@ impl Session {
             Ok(Self {
                 frontend,
                 compiler: tenrel_llvm::Engine::new(),
+                gpus: Arc::default(),
                 catalog: RwLock::default(),
                 writer: Mutex::default(),
                 configuration: configuration.into(),
@@ -81,6 +84,11 @@ impl Session {
 
     pub fn monitor(&self) -> Monitor {
         self.monitor.clone()
+    }
+
+    /// What has gone wrong since the last call without failing a statement, such as a GPU whose work the CPU took over.
+    pub fn take_warnings(&self) -> Vec<String> {
+        self.gpus.take_warnings()
     }
 
     /// The names of tables, their columns, views, models and functions, sorted: for completion.

@@ -67,14 +67,6 @@ pub(crate) enum Device {
 
 const DEVICES: [(&str, Device); 3] = [("auto", Device::Auto), ("cpu", Device::Cpu), ("cuda", Device::Cuda)];
 
-impl Device {
-    pub(crate) fn check_runs_models(self) -> Result<()> {
-        let error = Error::unsupported("models cannot be run or trained on the device cuda");
-        let help = "SET device = 'auto' uses the CPU; with cuda, EXPLAIN (LEVEL ptx) shows the kernels";
-        if self == Self::Cuda { Err(error.with_help(help)) } else { Ok(()) }
-    }
-}
-
 #[derive(Clone, Debug)]
 pub(crate) struct Settings {
     pub engine: Engine,
@@ -129,7 +121,8 @@ impl Settings {
                 self.compiler.vector_bits = one_of("vector_bits", value, &widths)?;
             }
             Setting::DisabledOptimizations => {
-                let known: Vec<_> = tenrel_llvm::optimizations().into_iter().map(|name| (name, name)).collect();
+                let known = tenrel_llvm::optimizations().into_iter().chain(tenrel_cuda::OPTIMIZATIONS);
+                let known: Vec<_> = known.map(|name| (name, name)).collect();
                 let names = value.split(',').map(str::trim).filter(|name| !name.is_empty());
                 let names = names.map(|name| one_of("an optimization", name, &known).map(String::from));
                 self.compiler.disabled = names.collect::<Result<_>>()?;

@@ -7,7 +7,9 @@ use arrow::array::RecordBatch;
 use arrow::datatypes::{Field, Schema, SchemaRef};
 use datafusion::catalog::TableProvider;
 use datafusion::logical_expr::LogicalPlan;
+use tenrel_cuda::Placer;
 use tenrel_datafusion::{Executable, Run, StoredTable};
+use tenrel_llvm::Options;
 use tenrel_plan::{Batches, Error, Result, plural};
 use tenrel_reference::Reference;
 use tenrel_sql::{Catalog as _, Command, Existing, Name, Object, Query, Summarize};
@@ -18,7 +20,7 @@ use crate::memory::{WithFallback, working_limit};
 use crate::monitor::Call;
 use crate::placement::{Placement, Policy, has_models, is_parallel};
 use crate::session::Configuration;
-use crate::settings::{Setting, Settings};
+use crate::settings::{Device, Setting, Settings};
 use crate::{Rows, Session, listings};
 
 pub(crate) struct Context<'a> {
@@ -43,7 +45,7 @@ impl Context<'_> {
     pub(crate) fn execute(&self, command: Command) -> Result<Rows> {
         let (catalog, settings) = (&self.snapshot.catalog, &self.configuration.settings);
         match command {
-            Command::Query(query) => self.query(query),
+            Command::Query(query) => self.require_device().and_then(|()| self.query(query)),
             Command::CreateTable { name, existing, layout, rows } => {
                 self.create(Object::Table, &name, existing, || self.new_table(layout, rows))
             }
@@ -105,24 +107,41 @@ impl Context<'_> {
         })
     }
 
-    pub(crate) fn policy(&self) -> Policy {
-        self.configuration.settings.engine.into()
+    /// Only compiled code calls a GPU, so under `cuda` no model is too small to compile.
+    pub(crate) fn policy(&self, plan: &LogicalPlan) -> Policy {
+        match self.configuration.settings.engine.into() {
+            Policy::Worthwhile if self.configuration.settings.device == Device::Cuda && has_models(plan) => {
+                Policy::Possible
+            }
+            policy => policy,
+        }
     }
 
-    pub(crate) fn check_device(&self, plan: &LogicalPlan) -> Result<()> {
-        self.configuration
-            .settings
-            .device
-            .check_runs_models()
-            .or_else(|error| if has_models(plan) { Err(error) } else { Ok(()) })
+    /// Under `cuda`, fails unless there is a GPU.
+    pub(crate) fn require_device(&self) -> Result<()> {
+        if self.configuration.settings.device == Device::Cuda { self.session.gpus.require() } else { Ok(()) }
+    }
+
+    /// Statements with no model need none, so that tables can be made for `EXPLAIN` on any machine.
+    pub(crate) fn require_device_for(&self, plan: &LogicalPlan) -> Result<()> {
+        if self.configuration.settings.device == Device::Cuda && has_models(plan) {
+            self.require_device()
+        } else {
+            Ok(())
+        }
+    }
+
+    pub(crate) fn placer(&self) -> Option<Placer> {
+        let Settings { device, compiler, .. } = &*self.configuration.settings;
+        (*device != Device::Cpu).then(|| Placer::new(self.session.gpus.clone(), *device == Device::Cuda, compiler))
     }
 
     fn rows(&self, plan: LogicalPlan) -> Result<Batches> {
-        self.check_device(&plan)?;
-        let (plan, policy) = (self.session.frontend.optimize(plan)?, self.policy());
+        self.require_device_for(&plan)?;
+        let (policy, plan) = (self.policy(&plan), self.session.frontend.optimize(plan)?);
         // Partitions would compete for the memory that the second run is short of.
         let (run, fallback) =
-            (self.run(is_parallel(&plan)), (policy == Policy::Worthwhile).then(|| (self.run(false), plan.clone())));
+            (self.run(is_parallel(&plan)), policy.may_interpret().then(|| (self.run(false), plan.clone())));
         let budget = run.budget().clone();
         let rows = self.prepare(plan, run, policy)?.1.rows()?;
         let Some((run, plan)) = fallback else { return Ok(rows) };
@@ -157,8 +176,9 @@ impl Context<'_> {
 
     /// An optimized plan with its compiled regions in place, and the operators that run it.
     pub(crate) fn prepare(&self, plan: LogicalPlan, run: Run, policy: Policy) -> Result<(LogicalPlan, Executable)> {
-        let placement =
-            Placement { compiler: &self.session.compiler, options: &self.configuration.settings.compiler, policy };
+        let accelerator = self.placer().map(|placer| Arc::new(placer) as _);
+        let options = &Options { accelerator, ..self.configuration.settings.compiler.clone() };
+        let placement = Placement { compiler: &self.session.compiler, options, policy };
         let plan = tenrel_sql::interpret(placement.place(plan)?)?;
         let executable = run.plan(&plan)?;
         Ok((plan, executable))

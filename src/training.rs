@@ -6,8 +6,9 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::sync::{Arc, OnceLock};
 
 use arrow::datatypes::SchemaRef;
+use tenrel_cuda::CudaRunner;
 use tenrel_llvm::{CompiledRunner, Level, step_listing};
-use tenrel_plan::tensor::{Runner, Step, Stepper};
+use tenrel_plan::tensor::{Course, Runner, Step, Stepper};
 use tenrel_plan::{Batches, Error, Moments, Result, Sink};
 use tenrel_reference::ReferenceRunner;
 use tenrel_sql::{Examples, Name, Object, Query, Training};
@@ -17,9 +18,9 @@ use crate::Rows;
 use crate::catalog::{Entry, Origin};
 use crate::listings::text_table;
 use crate::memory::ran_out;
-use crate::placement::{Policy, is_parallel};
+use crate::placement::is_parallel;
 use crate::session::Configuration;
-use crate::settings::{Engine, Settings};
+use crate::settings::{Device, Engine, Settings};
 use crate::statement::{Context, schema_of};
 
 struct Source<'a> {
@@ -37,8 +38,8 @@ impl tenrel_training::Query for Source<'_> {
         if in_order {
             return context.query(query.clone())?.into_batches().try_for_each(|batch| sink(batch?));
         }
-        let (plan, policy) =
-            (context.session.frontend.optimize(context.resolve(query.plan.clone())?)?, context.policy());
+        let plan = context.session.frontend.optimize(context.resolve(query.plan.clone())?)?;
+        let policy = context.policy(&plan);
         let (run, has_begun) = (context.run(is_parallel(&plan)), Arc::new(AtomicBool::new(false)));
         let (budget, begins, inner) = (run.budget().clone(), has_begun.clone(), sink.clone());
         let watched: Sink = Arc::new(move |batch| {
@@ -47,7 +48,7 @@ impl tenrel_training::Query for Source<'_> {
         });
         let outcome = context.prepare(plan.clone(), run, policy)?.1.pour(watched);
         // As for any query, DataFusion's operators get a second try at what did not fit in memory.
-        if outcome.is_err() && ran_out(&budget) && policy == Policy::Worthwhile && !has_begun.load(Relaxed) {
+        if outcome.is_err() && ran_out(&budget) && policy.may_interpret() && !has_begun.load(Relaxed) {
             return context.run(false).plan(&tenrel_sql::interpret(plan)?)?.pour(sink);
         }
         outcome
@@ -59,13 +60,24 @@ impl tenrel_training::Query for Source<'_> {
     }
 }
 
-/// Keeps the first step of a training, and stops it there.
-#[derive(Default)]
-struct FirstStep(OnceLock<Arc<Step>>);
+/// Keeps the step that a GPU would run, and stops the training there.
+struct FirstStep<'a> {
+    cpu: &'a dyn Runner,
+    step: OnceLock<Step>,
+}
 
-impl Runner for FirstStep {
+impl Runner for FirstStep<'_> {
     fn prepare(&self, step: Arc<Step>) -> Result<Box<dyn Stepper>> {
-        self.0.get_or_init(|| step);
+        self.cpu.prepare(step)
+    }
+
+    fn prepare_course(
+        &self,
+        _: Arc<Step>,
+        course: Course,
+        with_rows: &dyn Fn(usize) -> Result<Step>,
+    ) -> Result<Box<dyn Stepper>> {
+        _ = self.step.set(with_rows(course.device_rows(1))?);
         Err(Error::internal("a step that is only explained is run"))
     }
 }
@@ -82,21 +94,35 @@ fn options(written: Vec<(Name, Vec<Name>)>, name: &Name) -> Result<Options> {
 impl Context<'_> {
     /// The same, but free to take sums below joins.
     fn for_sums(&self) -> Context<'_> {
+        self.with(|settings| settings.compiler.for_training = true)
+    }
+
+    fn with(&self, change: impl FnOnce(&mut Settings)) -> Context<'_> {
         let mut settings = Settings::clone(&self.configuration.settings);
-        settings.compiler.for_training = true;
+        change(&mut settings);
         let configuration = Configuration { settings: settings.into(), executor: self.configuration.executor.clone() };
         Context { session: self.session, call: self.call, snapshot: self.snapshot.clone(), configuration }
+    }
+
+    fn compiled_runner(&self) -> CompiledRunner<'_> {
+        let (engine, options) = (&self.session.compiler, &self.configuration.settings.compiler);
+        CompiledRunner { engine, options, control: self.snapshot.control.clone() }
     }
 
     pub(crate) fn train(&self, name: &Name, Training { options: written, examples }: Training) -> Result<Entry> {
         let (options, settings, control) =
             (options(written, name)?, &self.configuration.settings, &self.snapshot.control);
-        settings.device.check_runs_models()?;
-        let compiled =
-            CompiledRunner { engine: &self.session.compiler, options: &settings.compiler, control: control.clone() };
-        let interpreted = ReferenceRunner(control.clone());
-        let runner: &dyn Runner = if settings.engine == Engine::Interpreted { &interpreted } else { &compiled };
-        let trained = self.train_on(runner, name, &options, &examples)?;
+        self.require_device()?;
+        let train_on = |runner: &dyn Runner| self.train_on(runner, name, &options, &examples);
+        let trained = match (settings.engine, &self.compiled_runner(), self.placer()) {
+            (Engine::Interpreted, ..) => train_on(&ReferenceRunner(control.clone())),
+            (_, cpu, None) => train_on(cpu),
+            (_, cpu, Some(placer)) => {
+                let gpus = CudaRunner::new(&placer, cpu, &name.text, control.clone());
+                let outcome = train_on(&gpus);
+                if gpus.has_failed() { train_on(cpu) } else { outcome }
+            }
+        }?;
         Ok(Entry::Model { function: trained.function.clone(), origin: Origin::Trained(trained.into()) })
     }
 
@@ -125,9 +151,9 @@ impl Context<'_> {
 
     /// A network follows from its rows, so this runs the query.
     fn explain_step(&self, name: &Name, options: &Options, examples: &Examples) -> Result<Rows> {
-        let first = FirstStep::default();
-        let outcome = self.train_on(&first, name, options, examples);
-        let text = match first.0.into_inner() {
+        let first = FirstStep { cpu: &self.compiled_runner(), step: OnceLock::new() };
+        let outcome = self.with(|settings| settings.device = Device::Cpu).train_on(&first, name, options, examples);
+        let text = match first.step.into_inner() {
             Some(step) => step_listing(&step)?,
             None => outcome.map(|_| "// the model is solved from sums, so there are no kernels".into())?,
         };

@@ -6,6 +6,7 @@ use std::sync::Arc;
 use arrow::array::StringViewArray;
 use arrow::datatypes::{DataType, SchemaRef};
 use tenrel_plan::tensor::TensorType;
+use tenrel_plan::tensor::accelerator::Scorer;
 use tenrel_plan::tensor::forest::Forest;
 use tenrel_plan::{BatchFunction, Error};
 
@@ -75,6 +76,7 @@ pub struct Layout {
     pub lists: Vec<ListTile>,
     pub sequences: Vec<SequenceTile>,
     pub selections: Vec<SelectionTile>,
+    pub offloads: Vec<OffloadTile>,
     /// The rows that a model needs in a morsel to run at its full speed, or 0 without one.
     pub model_rows: usize,
     /// Each model, and where the rows that it scores are counted.
@@ -267,6 +269,36 @@ pub struct TensorList {
     pub ty: TensorType,
     pub null_is_nan: bool,
     pub is_sequence: bool,
+}
+
+/// A tile whose model runs on an accelerator.
+#[derive(Debug)]
+pub struct OffloadTile {
+    pub model: Arc<str>,
+    pub scorer: Arc<dyn Scorer>,
+    /// The operations for a row.
+    pub work: usize,
+    /// A byte for each row, set where it wants results and they are not NULL.
+    pub complete: usize,
+    pub inputs: Vec<OffloadInput>,
+    pub outputs: Vec<(TileColumn, TensorList)>,
+    /// The place of each array of the tile but the outputs, and the bytes of its cells.
+    pub arrays: Vec<(usize, usize)>,
+    /// The places of the numbers of rows that the CPU is to score, that then go on, and that the accelerator has scored.
+    pub cpu_rows: usize,
+    pub ready_rows: usize,
+    pub scored: usize,
+}
+
+#[derive(Debug)]
+pub enum OffloadInput {
+    /// Held element by element, each `stride` rows after the last.
+    Scalars {
+        ty: TensorType,
+        elements: usize,
+        stride: usize,
+    },
+    List(TileColumn, TensorList),
 }
 
 #[derive(Debug)]

@@ -204,13 +204,13 @@ impl StepMachine {
 }
 
 impl Stepper for StepMachine {
-    fn weights(&self) -> Data {
-        Data::from_bytes(self.step.element, self.state.0.cells(0, self.step.weight_count() * self.step.element.bytes()))
+    fn weights(&self) -> Result<Data> {
+        Ok(Data::from_bytes(self.step.element, self.state.0.cells(0, self.step.weight_bytes())))
     }
 
-    fn set_weights(&mut self, weights: &Data) {
-        let bytes = self.step.weight_count() * self.step.element.bytes();
-        self.state.0.cells_mut(0, bytes).copy_from_slice(weights.bytes());
+    fn set_weights(&mut self, weights: &Data) -> Result<()> {
+        self.state.0.cells_mut(0, self.step.weight_bytes()).copy_from_slice(weights.bytes());
+        Ok(())
     }
 
     fn sum(&mut self, examples: &[&[u8]]) -> Result<Vec<f64>> {

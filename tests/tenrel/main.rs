@@ -7,6 +7,7 @@ mod docs;
 mod errors;
 mod files;
 mod files_formats;
+#[cfg(target_os = "linux")]
 mod gpu;
 mod joins;
 mod memory;

@@ -5,8 +5,8 @@ use std::sync::Arc;
 
 use itertools::Itertools;
 use tenrel_plan::tensor::{
-    Batch, Binary, Constant, Element, Function, Graph, Op, Reduction, Step, Stepper, TensorId, TensorType, Unary,
-    Update, work,
+    Batch, Binary, Constant, Course, Element, Function, Graph, Op, Reduction, Step, Stepper, TensorId, TensorType,
+    Unary, Update, work,
 };
 use tenrel_plan::{Error, ErrorKind, Result};
 
@@ -26,6 +26,9 @@ const WORK_OF_A_PART: usize = 1 << 17;
 const WORK_OF_A_CHUNK: usize = 1 << 29;
 /// A model may take this much, however low the limit on memory.
 const LEAST_MODEL_BYTES: usize = 64 << 20;
+
+/// The rows of a run, and the parts of a batch.
+pub type Division = (usize, usize);
 
 /// A graph of one example. Its inputs are the fields.
 pub struct Objective {
@@ -82,11 +85,10 @@ impl Objective {
         &self,
         params: &[Constant],
         element: Element,
-        (batch, threads): (usize, usize),
+        (rows, parts): Division,
         finish: impl FnOnce(&mut Graph, TensorId, TensorId, &[TensorId]) -> Result<Vec<TensorId>>,
     ) -> Result<Step> {
         let weights = params.iter().map(|param| param.data().size()).collect_vec();
-        let (rows, parts) = self.divide(batch, threads, weights.iter().sum());
         let (mut graph, first) = (Graph::of_step(), self.fields.len() + 1);
         let shares = graph.input(first - 1, TensorType::new(element, [rows]))?;
         let inputs =
@@ -112,24 +114,35 @@ impl Objective {
     }
 
     /// The step whose sums are the gradient and the loss.
-    pub fn gradient_step(
-        &self,
-        network: &Network,
-        batch: usize,
-        threads: usize,
-        update: Option<Update>,
-    ) -> Result<Step> {
-        let step =
-            self.step(&network.params(), network.element(), (batch, threads), |graph, losses, shares, weights| {
-                let weighted = graph.binary(Binary::Multiply, losses, shares)?;
-                let loss = graph.reduce(Reduction::Sum, weighted, 0, false)?;
-                Ok([graph.gradients(loss, weights)?, vec![loss]].concat())
-            })?;
+    pub fn gradient_step(&self, network: &Network, division: Division, update: Option<Update>) -> Result<Step> {
+        let step = self.step(&network.params(), network.element(), division, |graph, losses, shares, weights| {
+            let weighted = graph.binary(Binary::Multiply, losses, shares)?;
+            let loss = graph.reduce(Reduction::Sum, weighted, 0, false)?;
+            Ok([graph.gradients(loss, weights)?, vec![loss]].concat())
+        })?;
         Ok(Step { update, ..step })
     }
 
-    /// The rows of a run and the parts of a batch, from the model alone, so that they are the same on every machine.
-    fn divide(&self, batch: usize, threads: usize, weights: usize) -> (usize, usize) {
+    /// Readies the step that `build` makes of this, for so many `visits` of examples in all.
+    pub fn prepare(
+        &self,
+        params: &[Constant],
+        (batch, visits): (usize, f64),
+        environment: &Environment,
+        build: impl Fn(Division) -> Result<Step>,
+    ) -> Result<Prepared> {
+        let weights = params.iter().map(|param| param.data().size()).sum();
+        let step = build(self.divide(batch, environment.threads, weights))?;
+        check_memory(&step, environment)?;
+        let work = (work(&step.graph, &step.sums) / step.rows).max(1);
+        let chunk = (WORK_OF_A_CHUNK / work).min(1 << 16).max(step.rows * step.parts);
+        let course = Course { work, largest: self.graph.largest_of_row(&[self.value]), batch, visits };
+        let stepper = environment.runner.prepare_course(Arc::new(step), course, &|rows| build((rows, 1)))?;
+        Ok(Prepared { stepper, chunk })
+    }
+
+    /// For the CPU. It follows from the model alone, so that it is the same on every machine.
+    fn divide(&self, batch: usize, threads: usize, weights: usize) -> Division {
         let work = work(&self.graph, &[self.value]).max(1);
         let parts = (work.saturating_mul(batch) / (WORK_OF_A_PART + weights)).clamp(1, threads.min(batch));
         let largest = self.graph.largest_of_row(&[self.value]);
@@ -139,7 +152,7 @@ impl Objective {
     }
 }
 
-pub fn prepare(step: Step, environment: &Environment) -> Result<Prepared> {
+fn check_memory(step: &Step, environment: &Environment) -> Result<()> {
     let copies = step.update.as_ref().map_or(1, |update| update.state.len()) + 2 * step.parts;
     let live = step.parts.saturating_mul(tenrel_plan::tensor::most_live(&step.graph, &step.sums));
     let bytes = live.saturating_add(copies * step.sum_count()).saturating_mul(step.element.bytes());
@@ -148,9 +161,7 @@ pub fn prepare(step: Step, environment: &Environment) -> Result<Prepared> {
         let message = format!("training the model needs about {bytes} MB, which passes the memory limit of {limit} MB");
         return Err(Error::new(ErrorKind::Limit, message).with_help("raise memory_limit, or use fewer threads"));
     }
-    let chunk =
-        (WORK_OF_A_CHUNK / (work(&step.graph, &step.sums) / step.rows).max(1)).min(1 << 16).max(step.rows * step.parts);
-    Ok(Prepared { stepper: environment.runner.prepare(Arc::new(step))?, chunk })
+    Ok(())
 }
 
 /// The label, in the type of the prediction.

@@ -3,7 +3,8 @@
 use crate::Result;
 
 /// Allocations are this far apart, so that running off one never reaches another.
-const SPACING_BITS: u32 = 40;
+const SPACING_BITS: u32 = 36;
+const DEVICE_BITS: u32 = 56;
 
 /// A thread, between two of its barriers.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -36,14 +37,25 @@ struct Cell {
 #[derive(Default)]
 pub struct Memory {
     allocations: Vec<Vec<Cell>>,
+    /// The addresses of each device are its own.
+    device: u64,
     launches: u32,
 }
 
 impl Memory {
+    pub(crate) fn of_device(device: usize) -> Self {
+        Self { device: (device as u64) << DEVICE_BITS, ..Self::default() }
+    }
+
     /// Returns the address.
     pub fn allocate(&mut self, bytes: usize) -> u64 {
         self.allocations.push(vec![Cell::default(); bytes]);
-        (self.allocations.len() as u64) << SPACING_BITS
+        self.device | (self.allocations.len() as u64) << SPACING_BITS
+    }
+
+    /// Its addresses are never given out again.
+    pub(crate) fn free(&mut self, address: u64) {
+        self.allocations[((address ^ self.device) >> SPACING_BITS) as usize - 1] = vec![];
     }
 
     pub fn write(&mut self, address: u64, bytes: &[u8]) -> Result<()> {
@@ -64,7 +76,8 @@ impl Memory {
     }
 
     fn cells(&mut self, address: u64, bytes: usize) -> Result<&mut [Cell]> {
-        let (number, start) = ((address >> SPACING_BITS) as usize, (address % (1 << SPACING_BITS)) as usize);
+        let (number, start) =
+            (((address ^ self.device) >> SPACING_BITS) as usize, (address % (1 << SPACING_BITS)) as usize);
         let cells = self.allocations.get_mut(number.wrapping_sub(1)).and_then(|all| all.get_mut(start..start + bytes));
         cells.ok_or_else(|| format!("{bytes} bytes at {address:#x} are outside every allocation"))
     }

@@ -58,6 +58,10 @@ impl Module {
         ptx.split(".visible .entry").skip(1).map(kernel).collect::<Result<_>>().map(Self)
     }
 
+    pub(crate) fn parameter_count(&self, name: &str) -> Option<usize> {
+        self.0.get(name).map(|kernel| kernel.parameters.len())
+    }
+
     /// Runs `blocks` of `threads` to their end. Each parameter has 64 bits.
     pub fn launch(
         &self,
@@ -142,6 +146,8 @@ impl Kernel {
             (["ld", "param", ty] | ["cvta", "to", "global", ty], [result, from]) => {
                 self.action(&[&format!("mov.{ty}"), result, from], labels)?
             }
+            // An address that was itself loaded is generic. None of those is of shared memory.
+            (["ld", ty], _) => self.action(&[&[&*format!("ld.global.{ty}")], operands].concat(), labels)?,
             (["ld", from, ty], [result, address]) => {
                 let (result, address) = (self.register(result), self.address(address)?);
                 Action::Load { result, space: space(from)?, ty: Type::named(ty)?, address }

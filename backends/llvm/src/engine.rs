@@ -10,6 +10,7 @@ use parking_lot::Mutex;
 use tenrel_flow::{Flow, Input, SCORE_DISTINCT};
 use tenrel_kernels::{Layout, Team};
 use tenrel_loops::Module;
+use tenrel_plan::tensor::accelerator::Accelerator;
 use tenrel_plan::{Control, Plan, Result, Source, rewrite};
 
 use crate::cache::Cache;
@@ -39,6 +40,7 @@ pub struct Options {
     pub disabled: Vec<String>,
     /// Whether the query is one that a model is solved from.
     pub for_training: bool,
+    pub accelerator: Option<Arc<dyn Accelerator>>,
 }
 
 impl Default for Options {
@@ -48,12 +50,13 @@ impl Default for Options {
             vector_bits: None,
             disabled: vec![],
             for_training: false,
+            accelerator: None,
         }
     }
 }
 
 impl Options {
-    pub(crate) fn enables(&self, optimization: &str) -> bool {
+    pub fn enables(&self, optimization: &str) -> bool {
         (self.for_training || optimization != rewrite::SUM_BEFORE_JOIN)
             && !self.disabled.iter().any(|name| name == optimization)
     }
@@ -94,6 +97,7 @@ impl Engine {
                 pack: options.enables(rewrite::SCORE_AFTER_FILTERS),
                 stop_early: options.enables(rewrite::SCORE_AFTER_LIMIT),
                 memoize: options.enables(SCORE_DISTINCT),
+                accelerator: options.accelerator.clone(),
             },
         )?;
         let rewrites = rewrites.into_iter().chain(flow.rewrites.iter().copied()).unique().collect();

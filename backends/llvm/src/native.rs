@@ -9,7 +9,7 @@ use inkwell::execution_engine::ExecutionEngine;
 use inkwell::passes::PassBuilderOptions;
 use inkwell::targets::{FileType, TargetMachine};
 use itertools::Itertools;
-use tenrel_codegen::{MERGE, entry_name};
+use tenrel_codegen::{MERGE, RESUME, entry_name};
 use tenrel_kernels::{Entry, Team};
 use tenrel_loops::Module;
 use tenrel_plan::{Error, Result};
@@ -107,6 +107,7 @@ impl Unit {
 pub(crate) struct Native {
     pub legs: Vec<Entry>,
     pub merge: Option<Entry>,
+    pub resume: Option<Entry>,
     pub tier: Tier,
     _units: Vec<Unit>,
     /// Calls between units read this.
@@ -134,6 +135,6 @@ impl Native {
             Some(unsafe { std::mem::transmute::<usize, Entry>(address) })
         };
         let (legs, merge) = ((0..).map_while(|leg| entry(&entry_name(leg))).collect(), entry(MERGE));
-        Ok(Self { legs, merge, tier, _units: units, _addresses: addresses })
+        Ok(Self { legs, merge, resume: entry(RESUME), tier, _units: units, _addresses: addresses })
     }
 }

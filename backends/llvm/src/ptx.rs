@@ -1,18 +1,16 @@
 //! Kernels for NVIDIA's GPUs, as PTX. The driver assembles that for whichever device there is.
 
-use tenrel_codegen::device::{self, Program};
-use tenrel_flow::{Flow, ListInput, Score};
+use tenrel_codegen::device::{self, Program, StepPrograms};
+use tenrel_flow::{Flow, Score};
 use tenrel_loops::{Function, Module};
 use tenrel_plan::Result;
+use tenrel_plan::tensor::accelerator::device_rows;
 use tenrel_plan::tensor::{Batch, Graph, Step};
 
 use crate::Machine;
 
 /// What a sequence is padded to in `EXPLAIN`, where no text is at hand.
 const SHOWN_ITEMS: usize = 128;
-/// A batch has as many rows as keep its largest tensor within this many elements.
-const BATCH_ELEMENTS: usize = 1 << 22;
-const MOST_ROWS: usize = 1 << 16;
 
 /// It is for the oldest architecture that we support, and runs on all later ones.
 pub fn ptx(module: &Module) -> Result<String> {
@@ -38,10 +36,8 @@ fn listing(programs: &[(String, Program)]) -> Result<String> {
 }
 
 fn program_of(graph: &Graph, score: &Score) -> Result<(String, Program)> {
-    let is_sequence = |list: Option<&ListInput>| list.is_some_and(|list| list.is_sequence);
-    let inputs = score.inputs.iter().map(|input| (input.number, input.ty.clone(), is_sequence(input.list.as_ref())));
-    let row = Batch::padded(graph, &score.values(), inputs, SHOWN_ITEMS)?;
-    let rows = 1 << (BATCH_ELEMENTS / row.graph.largest_of_row(&row.values)).clamp(1, MOST_ROWS).ilog2();
+    let row = score.call(graph).padded(SHOWN_ITEMS)?;
+    let rows = device_rows(row.graph.largest_of_row(&row.values));
     let Batch { graph, values, .. } = row.repeated(rows)?;
     Ok((format!("{}, on {rows} rows at a time", score.model), device::generate(&graph, &values)?))
 }
@@ -53,12 +49,14 @@ pub(crate) fn flow_listing(flow: &Flow) -> Result<String> {
     if programs.is_empty() { Ok("// no model is scored, so there are no kernels".into()) } else { listing(&programs) }
 }
 
-/// The PTX of a step of training, and of its update.
+/// The PTX of a step of training, and of the kernels around it.
 pub fn step_listing(step: &Step) -> Result<String> {
-    let mut programs =
-        vec![(format!("a step, on {} rows at a time", step.rows), device::generate(&step.graph, &step.sums)?)];
-    if let Some(update) = &step.update {
-        programs.push(("its update".into(), device::generate_update(update, step.element, step.weight_count())?));
-    }
-    listing(&programs)
+    let StepPrograms { fetch, sums, add, add_exactly, update, .. } = StepPrograms::generate(step)?;
+    let programs = [
+        (format!("fetching {} examples at a time", step.rows), fetch),
+        ("the step".into(), sums),
+        ("adding up a batch".into(), add),
+        ("adding up a pass".into(), add_exactly),
+    ];
+    listing(&programs.into_iter().chain(update.map(|update| ("the update".into(), update))).collect::<Vec<_>>())
 }

@@ -78,12 +78,13 @@ impl Plain {
 }
 
 impl Stepper for Plain {
-    fn weights(&self) -> Data {
-        self.state[0].clone()
+    fn weights(&self) -> Result<Data> {
+        Ok(self.state[0].clone())
     }
 
-    fn set_weights(&mut self, weights: &Data) {
+    fn set_weights(&mut self, weights: &Data) -> Result<()> {
         self.state[0] = weights.clone();
+        Ok(())
     }
 
     fn sum(&mut self, examples: &[&[u8]]) -> Result<Vec<f64>> {

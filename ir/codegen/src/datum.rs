@@ -88,6 +88,12 @@ impl Slot {
         }
     }
 
+    /// The place and the size of each part.
+    pub fn parts(&self) -> impl Iterator<Item = (usize, usize)> + use<> {
+        let others = [self.tail.map(|tail| (tail, 8)), self.valid.map(|valid| (valid, 1))];
+        [(self.value, self.scalar.bytes())].into_iter().chain(others.into_iter().flatten())
+    }
+
     /// Loads from the arrays at `base`.
     pub fn load_at(&self, e: &Emitter, base: Value, position: Position) -> Datum {
         let load = |scalar, place| position.load(e, scalar, e.offset(base, place));

@@ -24,6 +24,8 @@ pub(crate) struct Context<'a> {
     pub is_of_device: bool,
     pub layout: RefCell<Layout>,
     pub module: RefCell<Module>,
+    /// The functions that take tiles back from an accelerator.
+    pub receivers: RefCell<Vec<FunctionId>>,
     /// The size and the place of each.
     temporaries: RefCell<Vec<(usize, usize)>>,
 }
@@ -36,8 +38,8 @@ impl<'a> Context<'a> {
 
     pub fn of_tensors(tensors: &'a Graph, vectors: Vectors, vectorize: bool, header_bytes: usize) -> Self {
         let layout = RefCell::new(Layout { frame_bytes: header_bytes, ..Layout::default() });
-        let (module, temporaries) = Default::default();
-        Self { query: None, tensors, vectors, vectorize, is_of_device: false, layout, module, temporaries }
+        let (module, receivers, temporaries) = Default::default();
+        Self { query: None, tensors, vectors, vectorize, is_of_device: false, layout, module, receivers, temporaries }
     }
 
     pub fn of_device(tensors: &'a Graph) -> Self {

@@ -8,6 +8,7 @@ mod expr;
 mod groups;
 mod input;
 mod join;
+mod offload;
 mod row;
 mod selection;
 mod stage;
@@ -31,6 +32,9 @@ pub fn entry_name(leg: usize) -> String {
 /// The function that merges groups, if the pipeline fills any.
 pub const MERGE: &str = "merge";
 
+/// The function that waits for the tiles that are at an accelerator, if the pipeline sends any.
+pub const RESUME: &str = "resume";
+
 /// What the shape of the code depends on. Any shape runs on any machine, more or less well.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub struct Vectors {
@@ -42,6 +46,7 @@ pub struct Vectors {
 pub fn generate(flow: &Flow, pipeline: &Pipeline, vectors: Vectors) -> Result<(Module, Layout)> {
     let context = Context::of_pipeline(flow, pipeline, vectors);
     stage::generate(&context);
+    offload::generate_resume(&context);
     if let Some(state) = pipeline.sink().filter(|&state| matches!(flow.states[state], State::Groups(_))) {
         groups::generate_merge(&context, state);
     }

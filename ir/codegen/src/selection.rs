@@ -12,7 +12,7 @@ use std::mem::replace;
 use std::sync::Arc;
 
 use itertools::Itertools;
-use tenrel_flow::{Memo, Score, Selection, TileOp, Tokenizer};
+use tenrel_flow::{ListInput, Memo, Score, ScoreInput, Selection, TileOp, Tokenizer};
 use tenrel_kernels::{MemoSite, SelectedColumn, SelectionTile, TensorList, worker};
 use tenrel_loops::{Scalar, Value};
 use tenrel_plan::tensor::{Op, TensorId};
@@ -53,12 +53,7 @@ impl Tile {
             Some(tokenizer) => inputs.extend(tokenizer.texts.iter().map(|&text| column(text, None))),
             None => {
                 for input in &score.inputs {
-                    let list = input.list.map(|list| TensorList {
-                        ty: input.ty.clone(),
-                        null_is_nan: list.null_is_nan,
-                        is_sequence: list.is_sequence,
-                    });
-                    inputs.extend(input.columns.iter().map(|&own| column(own, list.clone())));
+                    inputs.extend(input.columns.iter().map(|&own| column(own, tensor_list(input))));
                 }
             }
         }
@@ -76,6 +71,11 @@ impl Tile {
             memo: selection.memo.map(|memo| memo_site(cx, score, selection, memo)),
         }
     }
+}
+
+pub(crate) fn tensor_list(input: &ScoreInput) -> Option<TensorList> {
+    let ListInput { null_is_nan, is_sequence } = input.list?;
+    Some(TensorList { ty: input.ty.clone(), null_is_nan, is_sequence })
 }
 
 /// Scores of one program have one signature, whatever the numbers of their nodes and inputs in their plans.

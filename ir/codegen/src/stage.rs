@@ -17,7 +17,7 @@ use std::cell::RefCell;
 use std::collections::HashMap;
 
 use itertools::Itertools;
-use tenrel_flow::{Exit, Facts, Input, Leg, Stage, Step};
+use tenrel_flow::{Exit, Facts, Input, Leg, Stage, Step, TileOp};
 use tenrel_loops::{Callee, FunctionId, LoopId, Scalar, Value, Var};
 use tenrel_plan::ColumnId;
 
@@ -63,12 +63,20 @@ fn generate_leg(
     for (number, stage) in leg.stages.iter().enumerate().rev() {
         let Exit::Pack { columns, keeps_position, then } = &stage.exit else { continue };
         let tile = Tile::new(cx, columns, *keeps_position, then.as_ref(), number == 0);
-        let function = cx.function(&format!("tile{leg_number}_{number}"), |e, rows| {
-            then.iter().for_each(|op| tile.apply(e, op, inputs, rows));
+        let apply = |e: &Emitter, rows| then.iter().for_each(|op| tile.apply(e, op, inputs, rows));
+        let go_on = |e: &Emitter, rows| {
             if let Some(next) = leg.stages.get(number + 1) {
                 emit_stage(e, next, inputs, Some(&tile), outlet.as_ref().or(last_outlet), rows);
             }
-        });
+        };
+        let name = format!("tile{leg_number}_{number}");
+        let function = match then {
+            Some(TileOp::Score(score)) if score.is_accelerated => tile.offload(cx, &name, score, apply, go_on),
+            _ => cx.function(&name, |e, rows| {
+                apply(e, rows);
+                go_on(e, rows);
+            }),
+        };
         outlet = Some((tile, function));
     }
     cx.function(&entry_name(leg_number), |e, rows| {

@@ -60,7 +60,7 @@ impl Tile {
                 slots.entry(*output).and_modify(|slot| slot.valid = slot.valid.map(|_| complete));
             }
         }
-        let cursor = (is_first && score.is_some()).then(|| cx.reserve(8));
+        let cursor = (is_first && score.is_some_and(|score| !score.is_accelerated)).then(|| cx.reserve(8));
         Self { slots, positions: keeps_position.then(|| array(4)), capacity, cursor, blocks }
     }
 

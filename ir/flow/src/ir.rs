@@ -263,6 +263,8 @@ pub struct Score {
     pub outputs: Vec<(TensorId, ColumnId)>,
     /// Without one, the model runs on every row of its tile.
     pub selection: Option<Selection>,
+    /// The tile is sent to an accelerator, and set aside until its results are back. There is no selection then.
+    pub is_accelerated: bool,
 }
 
 /// The rows to score are moved to the front of the tile, and their results are then spread over all rows.
@@ -331,6 +333,10 @@ impl State {
 }
 
 impl Exit {
+    pub fn is_accelerated(&self) -> bool {
+        matches!(self, Self::Pack { then: Some(TileOp::Score(score)), .. } if score.is_accelerated)
+    }
+
     /// What it holds is decided once the stages after it are known.
     pub(crate) fn pack(then: Option<TileOp>) -> Self {
         Self::Pack { columns: vec![], keeps_position: false, then }

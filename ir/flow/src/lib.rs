@@ -11,6 +11,7 @@ mod ir;
 mod join;
 mod list_item;
 mod lower;
+mod placement;
 mod print;
 mod ranges;
 mod schedule;
@@ -21,6 +22,10 @@ mod tile;
 mod union;
 mod verify;
 
+use std::sync::Arc;
+
+use tenrel_plan::tensor::accelerator::Accelerator;
+
 pub use effects::Effects;
 pub use facts::{Analysis, Facts, Form};
 pub use ir::*;
@@ -29,7 +34,7 @@ pub use selection::SCORE_DISTINCT;
 pub use tenrel_plan::tensor::{can_fail, work};
 
 /// The techniques that can be turned off, to measure what each buys.
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Debug)]
 pub struct Options {
     /// Off, every operator writes its whole result before the next one starts.
     pub fuse: bool,
@@ -45,10 +50,21 @@ pub struct Options {
     pub stop_early: bool,
     /// Off, no model remembers its results.
     pub memoize: bool,
+    /// It is offered each call of a model.
+    pub accelerator: Option<Arc<dyn Accelerator>>,
 }
 
 impl Default for Options {
     fn default() -> Self {
-        Self { fuse: true, vectorize: true, sieve: true, share: true, pack: true, stop_early: true, memoize: true }
+        Self {
+            fuse: true,
+            vectorize: true,
+            sieve: true,
+            share: true,
+            pack: true,
+            stop_early: true,
+            memoize: true,
+            accelerator: None,
+        }
     }
 }

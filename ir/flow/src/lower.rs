@@ -28,7 +28,7 @@ impl Flow {
         let positions = result.iter().map(position).collect::<Option<_>>();
         let result = (state, positions.ok_or_else(|| Error::internal("the result is not in its buffer"))?);
 
-        let Lowering { plan, facts, states, junctions, pipelines, rewrites, .. } = lowering;
+        let Lowering { plan, facts, options, states, junctions, pipelines, rewrites, .. } = lowering;
         let flow = Self { plan, facts, options, states, junctions, pipelines, result, rewrites };
         if cfg!(debug_assertions) {
             flow.verify()?;
@@ -50,6 +50,8 @@ pub(crate) struct Lowering {
     /// The share of rows that a filter is expected to keep, by its predicate; and a sieve, by its locator.
     pub filter_shares: HashMap<ExprId, f64>,
     pub sieve_shares: HashMap<ColumnId, f64>,
+    /// While the input of a limit is lowered: about how many rows are read before it is met.
+    pub rows_until_limit: Option<f64>,
 }
 
 /// A pipeline that has no sink yet.
@@ -213,7 +215,12 @@ impl Lowering {
             Rel::Sort { input, keys } => {
                 self.sort(input, &keys, &demand, fetch.map(|fetch| fetch.saturating_add(skip)))?
             }
-            _ => self.produce(input, &demand)?,
+            _ => {
+                self.rows_until_limit = fetch.and_then(|fetch| self.rows_to_find(input, fetch.saturating_add(skip)));
+                let pipe = self.produce(input, &demand)?;
+                self.rows_until_limit = None;
+                pipe
+            }
         };
         let (state, pipe) = self.buffered(pipe, needed, Buffer::is_uncut)?;
         let buffer = self.buffer(state);

@@ -40,7 +40,7 @@ impl Flow {
                 Exit::Insert { table, .. } => parts.push(format!("build {table}")),
                 Exit::Meet { junction, .. } => parts.push(junction.to_string()),
                 Exit::Pack { then: None, .. } | Exit::Discard => {}
-                Exit::Pack { then: Some(TileOp::Score(score)), .. } => parts.push(format!("score {}", score.model)),
+                Exit::Pack { then: Some(TileOp::Score(score)), .. } => parts.push(format!("score {}", score.title())),
                 Exit::Pack { then: Some(TileOp::Call { function, .. }), .. } => {
                     parts.push(format!("call {}", self.plan[*function].name()));
                 }
@@ -90,6 +90,7 @@ impl Flow {
         let inputs =
             score.inputs.iter().map(|input| format!("[{}]", self.plan.columns_text(input.columns.iter().copied())));
         let selection = match &score.selection {
+            None if score.is_accelerated => ", on cuda",
             None => "",
             Some(Selection { memo: None, .. }) => ", packed",
             Some(_) => ", once for each distinct input",

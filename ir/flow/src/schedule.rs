@@ -42,7 +42,9 @@ impl Lowering {
                     continue;
                 }
                 Operation::Exit(Exit::Pack { then: Some(TileOp::Score(score)), .. })
-                    if score.selection.is_none() && score.fits_registers(&self.plan.tensors) =>
+                    if score.selection.is_none()
+                        && !score.is_accelerated
+                        && score.fits_registers(&self.plan.tensors) =>
                 {
                     Operation::Step(Step::Score(score))
                 }

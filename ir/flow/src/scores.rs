@@ -117,7 +117,8 @@ impl Lowering {
         value: TensorId,
         guard: Guard,
     ) -> Result<Score> {
-        let mut selection = self.selection(pipe, feeds, value, guard.is_some());
+        let is_accelerated = self.is_accelerated(pipe, feeds, value);
+        let mut selection = if is_accelerated { None } else { self.selection(pipe, feeds, value, guard.is_some()) };
         let (mut inputs, mut conditions) = (vec![], Vec::from_iter(guard));
         for &id in feeds {
             let Feed { ty, values, null_is_nan } = self.plan[id].clone();
@@ -143,7 +144,8 @@ impl Lowering {
             inputs.push(ScoreInput { number: id.index(), ty, columns, list });
         }
         let complete = self.plan.conjunction(&conditions)?;
-        Ok(Score { model, inputs, complete: self.compute(pipe, "complete", complete), outputs: vec![], selection })
+        let complete = self.compute(pipe, "complete", complete);
+        Ok(Score { model, inputs, complete, outputs: vec![], selection, is_accelerated })
     }
 
     /// A new column for an input. Adds to `conditions` what must hold for the row to be complete.

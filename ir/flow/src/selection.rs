@@ -31,7 +31,7 @@ const PACK_WORK: usize = 100;
 const FOREST_SPEED: usize = 3;
 
 /// The time for a row, in the operations of a product.
-fn timed_work(graph: &Graph, value: TensorId) -> usize {
+pub(crate) fn timed_work(graph: &Graph, value: TensorId) -> usize {
     let of_forest = |node| if let Op::Forest(forest, _) = &graph[node] { forest.work() } else { 0 };
     let forests: usize = graph.reachable(&[value]).into_iter().map(of_forest).sum();
     work(graph, &[value]).saturating_sub(forests) + forests / FOREST_SPEED

@@ -1,5 +1,6 @@
 //! What placing a tensor program needs to know about it.
 
+use tenrel_plan::tensor::accelerator::Call;
 use tenrel_plan::tensor::{Graph, Op, can_fail, work};
 
 use crate::{Score, ScoreInput};
@@ -14,6 +15,16 @@ impl ScoreInput {
 }
 
 impl Score {
+    /// The model, and where it runs if that is not the CPU.
+    pub fn title(&self) -> String {
+        format!("{}{}", self.model, if self.is_accelerated { " on cuda" } else { "" })
+    }
+
+    pub fn call(&self, graph: &Graph) -> Call {
+        let inputs = self.inputs.iter().map(|input| (input.number, input.ty.clone(), input.is_sequence())).collect();
+        Call { model: self.model.clone(), graph: graph.clone(), inputs, values: self.values() }
+    }
+
     pub fn has_sequences(&self) -> bool {
         self.inputs.iter().any(ScoreInput::is_sequence)
     }

@@ -125,12 +125,16 @@ impl Lowering {
             effects.defines().iter().for_each(|column| _ = live.remove(column));
             live.extend(effects.reads(&self.plan));
         };
-        for stage in stages.iter_mut().rev() {
+        // A tile that has been set aside may outlive the input, so it takes along all that is read later.
+        let (first_aside, none) = (stages.iter().position(|stage| stage.exit.is_accelerated()), BTreeSet::new());
+        for (number, stage) in stages.iter_mut().enumerate().rev() {
+            let input = if first_aside.is_some_and(|first| number >= first) { &none } else { input };
             let (operands, reads_input_later) = (stage.exit.reads(&self.plan), !live.is_disjoint(input));
             pass(&mut live, &stage.exit);
             if let Exit::Pack { columns, keeps_position, .. } = &mut stage.exit {
                 *keeps_position = reads_input_later;
                 *columns = live.iter().copied().filter(|c| operands.contains(c) || !input.contains(c)).collect();
+                stage.vectorized &= columns.iter().all(|&column| self.facts.column(column).form.fits_lanes());
             }
             stage.steps.iter().rev().for_each(|step| pass(&mut live, step));
         }

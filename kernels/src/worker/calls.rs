@@ -68,8 +68,7 @@ kernels! {
             worker.pour()?;
             worker.account()
         });
-        let has_enough = worker.layout.output.as_ref().is_some_and(|output| worker.output_rows >= output.enough);
-        if status == 0 && has_enough { STOPPED } else { status }
+        if status == 0 && worker.has_enough() { STOPPED } else { status }
     }
 
     /// Points the header's cursor to room for more rows of a table. Returns a status.

@@ -2,6 +2,8 @@
 
 mod calls;
 mod finish;
+mod offload;
+mod parcels;
 mod records;
 mod selection;
 mod sequences;
@@ -14,6 +16,8 @@ use itertools::Itertools;
 use tenrel_plan::{Control, Error, Reservation, Result, Sink};
 
 pub use self::calls::{APPEND, CALL_LIBRARY, INSERT_GROUP, KEEP_STRING, NEW_CHUNK, READ_LISTS, WRITE_LISTS};
+use self::offload::Offloads;
+pub use self::offload::{RECEIVE, SEND};
 use self::selection::Selections;
 pub use self::selection::{SELECT, SPREAD};
 use self::sequences::Dealing;
@@ -71,6 +75,7 @@ pub struct Worker {
     bound: Held,
     dealing: Option<Dealing>,
     selections: Selections,
+    offloads: Vec<Offloads>,
     _probed: Vec<Arc<JoinTable>>,
     error: Option<Error>,
 }
@@ -98,6 +103,7 @@ impl Worker {
             bound: Held::default(),
             dealing: None,
             selections: Selections::default(),
+            offloads: layout.offloads.iter().map(|_| Offloads::default()).collect(),
             chunks: vec![],
             output: vec![],
             output_rows: 0,
@@ -145,12 +151,12 @@ impl Worker {
         }
     }
 
-    /// Runs a leg of the pipeline on a morsel. Returns the rows that it appends, and about how many bytes they take.
+    /// Runs a leg of the pipeline on a morsel, but for the tiles that stay away. [`Self::finish`] must follow.
     ///
     /// # Safety
     /// `entry` must be that leg of the pipeline that was generated with this worker's layout. The morsel must be no longer than
     /// that pipeline allows, and hold what its source declared, or live rows of the state that it reads.
-    pub unsafe fn run(&mut self, leg: usize, entry: Entry, morsel: &Morsel) -> Result<Option<(RecordBatch, usize)>> {
+    pub unsafe fn begin(&mut self, leg: usize, entry: Entry, morsel: &Morsel) -> Result<()> {
         match morsel {
             Morsel::Rows(rows) => {
                 self.set(offset_of!(Header, rows), rows.as_ptr() as usize);
@@ -167,6 +173,20 @@ impl Worker {
                 }
             }
         }
+        self.layout.offloads.iter().for_each(|tile| tile.scorer.flush());
+        Ok(())
+    }
+
+    /// Ends a morsel. Returns the rows that it has appended, and about how many bytes they take.
+    ///
+    /// # Safety
+    /// `resume` must be of the same code as the entry that began it, and the state that it read must still be alive.
+    pub unsafe fn finish(&mut self, resume: Option<Entry>) -> Result<Option<(RecordBatch, usize)>> {
+        if let Some(resume) = resume.filter(|_| !self.has_enough()) {
+            // SAFETY: the caller's promise. It reads only tiles that were set aside, and what those point to is held.
+            unsafe { self.enter(resume, 0)? };
+        }
+        self.offloads.iter_mut().for_each(Offloads::clear);
         self.pour()?;
         let bytes = self.output_bytes();
         let output = self.take_output()?;
@@ -177,6 +197,10 @@ impl Worker {
         }
         self.account()?;
         Ok(output.map(|batch| (batch, bytes)))
+    }
+
+    fn has_enough(&self) -> bool {
+        self.layout.output.as_ref().is_some_and(|output| self.output_rows >= output.enough)
     }
 
     fn show(&mut self, leg: usize, batch: &RecordBatch, start: usize, rows: usize) -> Result<()> {

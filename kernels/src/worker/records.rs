@@ -4,7 +4,7 @@
 
 use arrow::buffer::NullBuffer;
 use tenrel_plan::Result;
-use tenrel_plan::tensor::{self, Data, Element};
+use tenrel_plan::tensor::{self, Data, Element, Sequences};
 
 use super::Worker;
 use crate::text::Text;
@@ -26,9 +26,7 @@ macro_rules! with_cell_bytes {
     };
 }
 
-fn element_bytes(element: Element) -> usize {
-    element.data_type().primitive_width().unwrap_or(1)
-}
+pub(super) use with_cell_bytes;
 
 impl TileColumn {
     fn cell_bytes(&self) -> usize {
@@ -48,7 +46,7 @@ impl SelectedColumn {
     }
 
     fn value_bytes(&self) -> usize {
-        self.list.as_ref().map_or(self.column.cell_bytes(), |list| list.ty.size() * element_bytes(list.ty.element))
+        self.list.as_ref().map_or(self.column.cell_bytes(), |list| list.ty.bytes())
     }
 }
 
@@ -137,26 +135,35 @@ impl Worker {
         Ok(keys)
     }
 
+    /// The tensors in some rising `rows` of a column. A plain tensor is a sequence of one item.
+    pub(super) fn read_tensors(
+        &self,
+        model: &str,
+        column: &TileColumn,
+        TensorList { ty, null_is_nan, is_sequence }: &TensorList,
+        rows: &[usize],
+    ) -> Result<Sequences> {
+        let lists = self.gather(column, rows.last().map_or(0, |last| last + 1), rows.iter().copied())?;
+        if *is_sequence {
+            return tensor::read_sequences(&lists, ty, *null_is_nan, model);
+        }
+        let tensor::Rows { data, nulls } = tensor::read_lists(&lists, ty, *null_is_nan, model)?;
+        let is_valid = |row| nulls.as_ref().is_none_or(|nulls| nulls.is_valid(row));
+        Ok(Sequences { data, rows: (0..rows.len()).map(|row| row..row + usize::from(is_valid(row))).collect() })
+    }
+
     fn digest_lists(
         &mut self,
         tile: &SelectionTile,
         column: &TileColumn,
-        TensorList { ty, null_is_nan, is_sequence }: &TensorList,
+        list: &TensorList,
         rows: &[usize],
         fields: &mut [u8],
         width: usize,
     ) -> Result<()> {
+        let Sequences { data, rows: items } = self.read_tensors(&tile.model, column, list, rows)?;
         let length = rows.last().map_or(0, |last| last + 1);
-        let lists = self.gather(column, length, rows.iter().copied())?;
-        let (data, items) = if *is_sequence {
-            tensor::read_sequences(&lists, ty, *null_is_nan, &tile.model).map(|read| (read.data, read.rows))?
-        } else {
-            let tensor::Rows { data, nulls } = tensor::read_lists(&lists, ty, *null_is_nan, &tile.model)?;
-            let is_valid = |row| nulls.as_ref().is_none_or(|nulls| nulls.is_valid(row));
-            (data, (0..rows.len()).map(|row| row..row + usize::from(is_valid(row))).collect())
-        };
-        let (item_bytes, complete) =
-            (ty.size() * element_bytes(ty.element), self.frame.cells_mut(tile.complete, length));
+        let (item_bytes, complete) = (list.ty.bytes(), self.frame.cells_mut(tile.complete, length));
         for (&row, items) in rows.iter().zip(items) {
             complete[row] = u8::from(!items.is_empty());
             digest(&data.bytes()[items.start * item_bytes..items.end * item_bytes], &mut fields[row * width..]);

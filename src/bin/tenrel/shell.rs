@@ -146,6 +146,7 @@ impl Shell {
             Ok(status)
         });
         self.progress.stop();
+        self.session.take_warnings().iter().for_each(|warning| say(&format!("warning: {}", printable_lines(warning))));
         if let Some(status) = outcome? {
             say(&printable_lines(&status));
         }

@@ -8,11 +8,11 @@ use arrow::compute::{CastOptions, cast, cast_with_options, filter_record_batch};
 use arrow::datatypes::{DataType, Int64Type};
 use itertools::Itertools;
 use parking_lot::Mutex;
-use tenrel_plan::tensor::{Data, Element, MAX_ROW_ELEMENTS, TensorType, read_lists, read_sequences};
+use tenrel_plan::tensor::{Data, Element, MAX_ROW_ELEMENTS, Mirror, Recoding, TensorType, read_lists, read_sequences};
 use tenrel_plan::{BatchFunction, Error, ErrorKind, Result};
 
 use super::dictionary::Dictionary;
-use super::pages::{Pile, Recoding};
+use super::pages::Pile;
 use super::tally::{Seen, Tally, Values};
 use super::{Arrangement, Column, Examples, Reading, Sort, Spread, numbers_of, shape_of_lists};
 use crate::Query;
@@ -51,16 +51,25 @@ struct Collector {
     columns: Vec<Column>,
     dictionaries: Vec<Dictionary>,
     room: usize,
+    /// Until there is a pile.
+    mirror: Mutex<Option<Box<dyn Mirror>>>,
     /// The first rows tell the shapes of lists.
     layout: OnceLock<Result<Layout>>,
     idle: Mutex<Vec<Writer>>,
 }
 
 /// Pages past `room` bytes go to a temporary file.
-pub fn collect(query: &dyn Query, columns: &[Column], in_order: bool, room: usize) -> Result<Collected> {
+pub fn collect(
+    query: &dyn Query,
+    columns: &[Column],
+    in_order: bool,
+    room: usize,
+    mirror: Option<Box<dyn Mirror>>,
+) -> Result<Collected> {
     let dictionaries = columns.iter().map(|_| Dictionary::default()).collect();
     let (layout, idle) = Default::default();
-    let collector = Arc::new(Collector { columns: columns.to_vec(), dictionaries, room, layout, idle });
+    let collector =
+        Arc::new(Collector { columns: columns.to_vec(), dictionaries, room, mirror: Mutex::new(mirror), layout, idle });
     let shared = collector.clone();
     query.pour(Arc::new(move |batch| shared.take(&batch)), in_order)?;
     collector.finish()
@@ -141,7 +150,8 @@ impl Collector {
                 bytes +=
                     ty.bytes() + if matches!(column.reading, Reading::Sequence { .. }) { size_of::<i64>() } else { 0 };
             }
-            Ok(Layout { types, offsets, bytes, pile: Mutex::new(Pile::new(bytes.max(1), self.room)) })
+            let pile = Pile::new(bytes.max(1), self.room, self.mirror.lock().take());
+            Ok(Layout { types, offsets, bytes, pile: Mutex::new(pile) })
         };
         self.layout.get_or_init(make).as_ref().map_err(Error::clone)
     }
@@ -239,7 +249,7 @@ impl Collector {
             collected.seen.push(Seen { ty: ty.clone(), spread, keys, counts, is_beyond_one });
             collected.places.push((offset, codes));
         }
-        let mut pile = std::mem::replace(&mut *layout.pile.lock(), Pile::new(1, 0));
+        let mut pile = std::mem::replace(&mut *layout.pile.lock(), Pile::new(1, 0, None));
         writers.into_iter().try_for_each(|writer| pile.push(writer.page))?;
         Ok(Collected { pile: Some(pile), ..collected })
     }

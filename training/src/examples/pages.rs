@@ -7,7 +7,7 @@ use std::sync::Arc;
 
 use itertools::Itertools;
 use rayon::prelude::*;
-use tenrel_plan::tensor::Element;
+use tenrel_plan::tensor::{Element, Mirror, Recoding};
 use tenrel_plan::{Error, Result};
 
 use super::collect::put_numbers;
@@ -21,29 +21,22 @@ pub(super) const ENTRY_BYTES: usize = size_of::<u64>();
 
 /// A row's number is that of its page, followed by `shift` bits for its position there. Any page may be short.
 pub(super) struct Pages {
+    mirror: Option<Box<dyn Mirror>>,
     pub pages: Vec<Vec<u8>>,
     pub row_bytes: usize,
     page_rows: usize,
     shift: u32,
 }
 
-/// Replaces the codes of a column, which were given in the order of arrival.
-pub(super) struct Recoding {
-    pub offset: usize,
-    pub element: Element,
-    pub table: Vec<f64>,
-}
-
-impl Recoding {
-    fn apply(&self, row: &mut [u8]) {
-        let place = &mut row[self.offset..self.offset + self.element.bytes()];
-        let code = match self.element {
-            Element::F32 => bytemuck::pod_read_unaligned::<f32>(place).into(),
-            _ => bytemuck::pod_read_unaligned::<f64>(place),
-        };
-        if !code.is_nan() {
-            put_numbers([place].into_iter(), &[self.table[code as usize]], self.element);
-        }
+/// Codes are given in the order of arrival at first.
+fn recode(row: &mut [u8], Recoding { offset, element, table }: &Recoding) {
+    let place = &mut row[*offset..offset + element.bytes()];
+    let code = match element {
+        Element::F32 => bytemuck::pod_read_unaligned::<f32>(place).into(),
+        _ => bytemuck::pod_read_unaligned::<f64>(place),
+    };
+    if !code.is_nan() {
+        put_numbers([place].into_iter(), &[table[code as usize]], *element);
     }
 }
 
@@ -73,6 +66,7 @@ impl Pages {
 
     /// Gives the rows their final codes, and returns an entry for each, in their order. The high half is its hash.
     pub fn settle(&mut self, recodings: &[Recoding], how: &Arrangement) -> Result<Vec<u64>> {
+        self.mirror.iter_mut().for_each(|mirror| mirror.recode(recodings));
         let pool = rayon::ThreadPoolBuilder::new().num_threads(how.threads.clamp(1, self.pages.len().max(1))).build();
         let (pool, row_bytes, shift) = (pool.map_err(Error::internal)?, self.row_bytes, self.shift);
         let mut order = vec![0; self.pages.iter().map(|page| page.len() / row_bytes).sum()];
@@ -82,7 +76,7 @@ impl Pages {
             self.pages.par_iter_mut().zip(parts).enumerate().for_each(|(number, (page, entries))| {
                 for ((row, entry), id) in page.chunks_exact_mut(row_bytes).zip(entries).zip((number as u64) << shift..)
                 {
-                    recodings.iter().for_each(|recoding| recoding.apply(row));
+                    recodings.iter().for_each(|recoding| recode(row, recoding));
                     *entry = u64::from(how.seed.map_or(0, |seed| hash(row, seed))) << 32 | id;
                 }
             });
@@ -107,11 +101,11 @@ pub(super) struct Pile {
 }
 
 impl Pile {
-    pub fn new(row_bytes: usize, room: usize) -> Self {
+    pub fn new(row_bytes: usize, room: usize, mirror: Option<Box<dyn Mirror>>) -> Self {
         let page_rows = (PAGE_BYTES.min(room / 16) / row_bytes).max(1);
         let shift = page_rows.next_power_of_two().ilog2();
         let most_pages = (room / ((row_bytes + ENTRY_BYTES) * page_rows)).clamp(1, (u32::MAX >> shift) as usize / 2);
-        Self { held: Pages { pages: vec![], row_bytes, page_rows, shift }, most_pages, bytes: 0, file: None }
+        Self { held: Pages { mirror, pages: vec![], row_bytes, page_rows, shift }, most_pages, bytes: 0, file: None }
     }
 
     pub fn page_bytes(&self) -> usize {
@@ -122,8 +116,9 @@ impl Pile {
         self.bytes += page.len();
         self.held.pages.push(page);
         if self.file.is_none() && self.bytes > self.most_pages * self.page_bytes() {
-            self.file = Some(Temporary::new(self.held.row_bytes)?);
+            (self.file, self.held.mirror) = (Some(Temporary::new(self.held.row_bytes)?), None);
         }
+        self.held.mirror.iter_mut().for_each(|mirror| mirror.keep(&self.held.pages, self.held.row_bytes));
         let Some(file) = &mut self.file else { return Ok(()) };
         self.held.pages.drain(..).try_for_each(|page| file.append(&page))
     }

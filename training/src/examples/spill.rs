@@ -10,9 +10,10 @@ use std::io::{self, BufWriter, Read, Seek, SeekFrom, Write};
 use std::ops::Range;
 
 use itertools::Itertools;
+use tenrel_plan::tensor::Recoding;
 use tenrel_plan::{Error, ErrorKind, Result};
 
-use super::pages::{Pages, Recoding, hash};
+use super::pages::{Pages, hash};
 use super::{Arrangement, Pass, Visit};
 
 /// How many blocks fill the shuffle buffer.

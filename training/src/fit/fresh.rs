@@ -38,7 +38,7 @@ impl Job<'_> {
             && let Some(solution) = solvers::solve(self.name, &roles, options, self.query)?
         {
             let mut history = History::new(1.0, None);
-            history.record(solution.loss, None, || unreachable!("nothing stops early"));
+            history.record(solution.loss, None, || unreachable!("nothing stops early"))?;
             let outcome = Outcome { kind: "linear_reg", rows: solution.rows, skipped: 0, history };
             return Trained::of_network(solution.network, label_name, Loss::Squared, outcome);
         }
@@ -139,7 +139,8 @@ impl Job<'_> {
                 Sort::Number | Sort::Boolean => role.column(Reading::Number, element, true),
             };
             let label = roles.label.as_ref().map(|label| label.as_label(classifies, element)).transpose()?;
-            let collected = self.collect(roles, &roles.features.iter().map(column).chain(label).collect_vec())?;
+            let columns = roles.features.iter().map(column).chain(label).collect_vec();
+            let collected = self.collect(roles, &columns, function.map(|function| &**function))?;
             if element == Element::F64 || !collected.seen.iter().any(|seen| seen.spread.needs_doubles()) {
                 return Ok((collected, element));
             }

@@ -135,7 +135,7 @@ impl Job<'_> {
         require(&network.function, &mut columns);
         name_features(&mut network.function, &columns, &roles.features);
         columns.extend(roles.label.as_ref().map(|label| label.as_label(classifies, Element::F64)).transpose()?);
-        let collected = self.collect(&roles, &columns)?;
+        let collected = self.collect(&roles, &columns, Some(&network.function))?;
 
         let label = roles.label.as_ref().zip(collected.seen.last());
         let seen_label = label.map(|(_, seen)| seen.clone());

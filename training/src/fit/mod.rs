@@ -8,15 +8,19 @@ mod roles;
 use std::sync::Arc;
 
 use itertools::Itertools;
+use tenrel_plan::tensor::{Course, Function, work};
 use tenrel_plan::{Error, ErrorKind, Moments, Result};
 
 pub(crate) use self::roles::{Role, Roles};
 use crate::examples::{Arrangement, Collected, Column, Examples, Seen, collect};
 use crate::networks::{Loss, Network, Target, check_weight_count};
-use crate::objective::{Objective, prepare};
+use crate::objective::Objective;
 use crate::options::{Kind, Options, Word};
 use crate::solvers::{self, History};
 use crate::{Environment, Known, Query, Trained};
+
+/// The gradient of a product is two more.
+const PASSES_OF_A_STEP: usize = 3;
 
 /// What all the ways to train have at hand.
 struct Job<'a> {
@@ -54,6 +58,14 @@ impl Options {
     /// Whether the model is solved to convergence, and does not descend by batches.
     fn is_solved(&self) -> bool {
         matches!(self.kind, Kind::Linear | Kind::Logistic) && !self.descends
+    }
+
+    /// The examples of a batch, and about how many passes there are over so many.
+    fn course(&self, examples: usize) -> (usize, usize) {
+        match self.is_solved() || matches!(self.kind, Kind::KMeans) {
+            true => (solvers::WHOLE_BATCH, solvers::USUAL_PASSES),
+            false => (self.batch_size, solvers::epochs(self, examples)),
+        }
     }
 
     fn is_solved_from_sums(&self) -> bool {
@@ -106,10 +118,21 @@ impl Job<'_> {
         Roles::new(&self.query.schema(), self.options.label.as_ref(), (!is_unlabelled).then_some(default_label))
     }
 
-    fn collect(&self, roles: &Roles, columns: &[Column]) -> Result<Collected> {
+    /// The network follows from the rows, so what a device would gain by having them early can only be guessed.
+    fn guess_course(&self, columns: usize, function: Option<&Function>) -> Course {
+        let (options, (batch, passes)) = (self.options, self.options.course(usize::MAX));
+        let hidden = if let Kind::Mlp(_) = options.kind { &options.hidden_units[..] } else { &[] };
+        let widths = [columns].into_iter().chain(hidden.iter().copied()).chain([1]);
+        let of_layers = widths.tuple_windows().map(|(a, b)| a.saturating_mul(b)).fold(0, usize::saturating_add);
+        let forward = function.map_or(of_layers, |function| work(&function.graph, &function.values()));
+        Course { work: forward.saturating_mul(PASSES_OF_A_STEP), largest: 1, batch, visits: passes as f64 }
+    }
+
+    fn collect(&self, roles: &Roles, columns: &[Column], function: Option<&Function>) -> Result<Collected> {
         // The other half is for the query's own joins, and for the model.
         let room = self.environment.memory_limit.map_or(usize::MAX, |limit| limit / 2);
-        let collected = collect(self.query, columns, !self.options.shuffle, room)?;
+        let mirror = self.environment.runner.mirror(self.guess_course(columns.len(), function));
+        let collected = collect(self.query, columns, !self.options.shuffle, room, mirror)?;
         if collected.rows == 0 { Err(no_rows(roles, Some(collected.skipped))) } else { Ok(collected) }
     }
 
@@ -127,7 +150,7 @@ impl Job<'_> {
         (loss, label): (&Loss, Option<&Seen>),
         mut examples: [Examples; 2],
     ) -> Result<(Network, History)> {
-        let (options, Environment { threads, control, .. }) = (self.options, self.environment);
+        let (options, control) = (self.options, &self.environment.control);
         let params = network.params();
         check_weight_count(params.iter().map(|param| param.data().size()).sum())?;
         let outputs = network.function.graph.ty(network.prediction).size();
@@ -147,10 +170,15 @@ impl Job<'_> {
             History::new(units, options.patience),
         );
         let is_solved = options.is_solved();
-        let batch = if is_solved { 1 << 16 } else { options.batch_size }.min(examples[0].count());
+        let (count, (batch, passes)) = (examples[0].count(), options.course(examples[0].count()));
         let update = (!is_solved).then(|| solvers::update(options, network.element())).transpose()?;
-        let mut step = prepare(objective.gradient_step(network, batch, *threads, update)?, self.environment)?;
-        step.stepper.set_weights(&network.start(options.seed));
+        let mut step = objective.prepare(
+            &params,
+            (batch.min(count), count as f64 * passes as f64),
+            self.environment,
+            |division| objective.gradient_step(network, division, update.clone()),
+        )?;
+        step.stepper.set_weights(&network.start(options.seed))?;
         let weights = if is_solved {
             let terms = network.terms.iter().flatten().map(|term| [term.penalty(options), term.power]);
             let terms = terms.chain([[0.0, 1.0]]).flat_map(|term| std::iter::repeat_n(term, outputs)).collect_vec();
@@ -167,7 +195,7 @@ fn no_weights(word: &Word, help: &str) -> Error {
 }
 
 /// The function, unless it has nothing to learn.
-fn trainable(word: &Word, function: &Arc<tenrel_plan::tensor::Function>) -> Result<()> {
+fn trainable(word: &Word, function: &Arc<Function>) -> Result<()> {
     match function.graph.params(&function.values()).is_empty() {
         true => Err(no_weights(word, "declare them with `param`, as in `param w: FLOAT[3] = zeros();`")),
         false => Ok(()),

@@ -27,6 +27,11 @@ fn undefined(loss: f64) -> Error {
         .with_help("look for a log, a root or a division in the model or the loss that some row breaks")
 }
 
+pub fn epochs(options: &Options, examples: usize) -> usize {
+    let steps = examples.div_ceil(options.batch_size);
+    options.epochs.unwrap_or(WANTED_STEPS.div_ceil(steps).clamp(DEFAULT_EPOCHS.0, DEFAULT_EPOCHS.1))
+}
+
 pub fn descend(
     mut step: Prepared,
     [examples, held_out]: &mut [Examples; 2],
@@ -35,19 +40,17 @@ pub fn descend(
     control: &Control,
 ) -> Result<Data> {
     let (count, batch, units) = (examples.count(), options.batch_size.min(examples.count()), history.units);
-    let epochs = options
-        .epochs
-        .unwrap_or(WANTED_STEPS.div_ceil(count.div_ceil(batch)).clamp(DEFAULT_EPOCHS.0, DEFAULT_EPOCHS.1));
-    let (mut random, mut steps, start) = (fastrand::Rng::with_seed(options.seed), 0, step.stepper.weights());
+    let epochs = epochs(options, count);
+    let (mut random, mut steps, start) = (fastrand::Rng::with_seed(options.seed), 0, step.stepper.weights()?);
     // A loss that is high for a few rows may be no fault of the training, so a doubt is settled on all of them.
     let mut untrained_loss = None;
     let mut check = |step: &mut Prepared, examples: &mut Examples, epoch: usize, loss: f64, usual: f64| {
         let ran_away = |usual: f64| !loss.is_finite() || loss > RUNAWAY * usual.abs().max(1.0);
         if ran_away(usual) && untrained_loss.is_none() {
-            let reached = step.stepper.weights();
-            step.stepper.set_weights(&start);
+            let reached = step.stepper.weights()?;
+            step.stepper.set_weights(&start)?;
             untrained_loss = step.loss(examples, control)?;
-            step.stepper.set_weights(&reached);
+            step.stepper.set_weights(&reached)?;
         }
         match untrained_loss {
             Some(untrained) if !untrained.is_finite() => Err(undefined(untrained)),
@@ -75,14 +78,14 @@ pub fn descend(
             check(&mut step, examples, epoch, loss, first_loss)?;
         }
         let validation_loss = passed.and_then(|()| step.loss(held_out, control))?;
-        if !history.record(loss, validation_loss, || step.stepper.weights()) {
+        if !history.record(loss, validation_loss, || step.stepper.weights())? {
             break;
         }
     }
-    let weights = history.best_or(step.stepper.weights());
+    let weights = history.best_or(step.stepper.weights()?);
     // No loss has seen the last update yet.
     let [before, after] = [&start, &weights].map(|weights| {
-        step.stepper.set_weights(weights);
+        step.stepper.set_weights(weights)?;
         of_first_batch(&mut step, examples)
     });
     let loss = if weights.numbers().all(f64::is_finite) { after? } else { f64::NAN };

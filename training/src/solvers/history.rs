@@ -1,5 +1,6 @@
 //! The loss of each epoch, and early stopping.
 
+use tenrel_plan::Result;
 use tenrel_plan::tensor::Data;
 
 #[derive(Clone, Copy, Debug)]
@@ -23,14 +24,19 @@ impl History {
     }
 
     /// Returns whether to go on.
-    pub fn record(&mut self, loss: f64, validation_loss: Option<f64>, weights: impl FnOnce() -> Data) -> bool {
+    pub fn record(
+        &mut self,
+        loss: f64,
+        validation_loss: Option<f64>,
+        weights: impl FnOnce() -> Result<Data>,
+    ) -> Result<bool> {
         let epoch = Epoch { loss: loss * self.units, validation_loss: validation_loss.map(|loss| loss * self.units) };
         self.epochs.push(epoch);
-        let Some(patience) = self.patience.filter(|_| validation_loss.is_some()) else { return true };
+        let Some(patience) = self.patience.filter(|_| validation_loss.is_some()) else { return Ok(true) };
         if self.best.as_ref().is_none_or(|(best, _)| epoch.validation_loss < self.epochs[*best].validation_loss) {
-            self.best = Some((self.epochs.len() - 1, weights()));
+            self.best = Some((self.epochs.len() - 1, weights()?));
         }
-        self.best.as_ref().is_some_and(|(best, _)| self.epochs.len() - 1 - best < patience)
+        Ok(self.best.as_ref().is_some_and(|(best, _)| self.epochs.len() - 1 - best < patience))
     }
 
     /// The epoch whose weights the model has.

@@ -4,11 +4,11 @@ use itertools::Itertools;
 use tenrel_plan::tensor::{Binary, Data, Element, Function, Graph, Output, Reduction, Start, TensorId, TensorType};
 use tenrel_plan::{Control, Error, ErrorKind, Result};
 
-use super::History;
+use super::{History, USUAL_PASSES, WHOLE_BATCH};
 use crate::Environment;
 use crate::examples::Examples;
 use crate::networks::{Features, Network, Term, check_weight_count};
-use crate::objective::{Objective, prepare};
+use crate::objective::Objective;
 use crate::options::Options;
 
 const DEFAULT_CLUSTERS: usize = 8;
@@ -72,11 +72,9 @@ pub fn cluster(
     let sample = sample(&points, examples, SAMPLE_ROWS.max(8 * count), environment)?;
     let mut weights = seed(&sample, count, options.seed, control)?;
     // The sums are `[width, count]`, the sizes of the clusters, and the loss.
-    let step = points.step(
-        &network.params(),
-        Element::F64,
-        (rows.min(1 << 16), environment.threads),
-        |graph, x, shares, inputs| {
+    let (params, course) = (network.params(), (rows.min(WHOLE_BATCH), rows as f64 * USUAL_PASSES as f64));
+    let mut step = points.prepare(&params, course, environment, |division| {
+        points.step(&params, Element::F64, division, |graph, x, shares, inputs| {
             let near = graph.reshape(inputs[0], &[width, count]).and_then(|centres| nearness(graph, x, centres))?;
             let is_nearest =
                 graph.reduce(Reduction::ArgMin, near, 1, false).and_then(|nearest| graph.one_hot(nearest, count))?;
@@ -89,16 +87,15 @@ pub fn cluster(
                 graph.reduce(Reduction::Sum, members, 0, false)?,
                 graph.reduce(Reduction::Sum, losses, 0, false)?,
             ])
-        },
-    )?;
-    let (mut step, iterations, mut last) =
-        (prepare(step, environment)?, options.epochs.unwrap_or(DEFAULT_ITERATIONS), f64::NAN);
+        })
+    })?;
+    let (iterations, mut last) = (options.epochs.unwrap_or(DEFAULT_ITERATIONS), f64::NAN);
     for iteration in 1..=iterations {
-        step.stepper.set_weights(&Data::F64(weights.clone()));
+        step.stepper.set_weights(&Data::F64(weights.clone()))?;
         let means =
             step.means(examples, control, |within| control.report_epoch(iteration, iterations, within, last))?;
         let (sizes, loss) = (&means[width * count..][..count], means[means.len() - 1]);
-        let goes_on = history.record(loss, step.loss(held_out, control)?, || Data::F64(weights.clone()));
+        let goes_on = history.record(loss, step.loss(held_out, control)?, || Ok(Data::F64(weights.clone())))?;
         // An empty cluster stays where it is.
         for ((weight, sum), size) in
             weights.iter_mut().zip(&means).zip(sizes.iter().cycle()).filter(|(_, size)| **size > 0.0)
@@ -128,14 +125,15 @@ fn sample(
     count: usize,
     environment: &Environment,
 ) -> Result<Vec<Vec<f64>>> {
-    let mut one = prepare(points.step(&[], Element::F64, (1, 1), |_, x, _, _| Ok(vec![x]))?, environment)?;
+    let mut one =
+        environment.runner.prepare(points.step(&[], Element::F64, (1, 1), |_, x, _, _| Ok(vec![x]))?.into())?;
     let (every, mut positions, mut sample) = (examples.count().div_ceil(count), 0.., vec![]);
     let pass = crate::examples::Pass { control: &environment.control, batch: 1, chunk: 1 << 16, shuffle: None };
     examples.each(pass, &mut |examples| {
         for (&example, _) in
             examples.iter().zip(positions.by_ref()).filter(|(_, position): &(_, usize)| position % every == 0)
         {
-            sample.push(one.stepper.sum(&[example])?);
+            sample.push(one.sum(&[example])?);
         }
         Ok(())
     })?;

@@ -63,12 +63,12 @@ pub fn minimize(
     let guess = Vector::from_iterator(terms.len(), terms.iter().map(|[penalty, power]| (penalty + power).recip()));
     let data = |weights: &Vector| Data::F64(weights.as_slice().to_vec());
     let mut evaluate = |step: &mut Prepared, weights: Vector, report: &dyn Fn(f64)| -> Result<Point> {
-        step.stepper.set_weights(&data(&weights));
+        step.stepper.set_weights(&data(&weights))?;
         let mut means = step.means(examples, control, report)?;
         let (loss, pull) = (means.pop().unwrap_or_default(), penalties.component_mul(&weights));
         Ok(Point { loss, value: loss + pull.dot(&weights) / 2.0, gradient: Vector::from_vec(means) + pull, weights })
     };
-    let start = Vector::from_vec(step.stepper.weights().numbers().collect());
+    let start = Vector::from_vec(step.stepper.weights()?.numbers().collect());
     let (mut point, mut changes) = (evaluate(&mut step, start, &|_| {})?, VecDeque::new());
     for iteration in 1..=iterations {
         let (direction, shown) = (newton_step(&point.gradient, &guess, &changes), point.loss * history.units);
@@ -92,14 +92,14 @@ pub fn minimize(
             changes.push_back((moved, turned));
         }
         point = next;
-        let goes_on = history.record(point.loss, step.loss(held_out, control)?, || data(&point.weights));
+        let goes_on = history.record(point.loss, step.loss(held_out, control)?, || Ok(data(&point.weights)))?;
         if !goes_on || point.gradient.amax() < FLAT_GRADIENT {
             break;
         }
     }
     if history.epochs.is_empty() {
-        step.stepper.set_weights(&data(&point.weights));
-        history.record(point.loss, step.loss(held_out, control)?, || data(&point.weights));
+        step.stepper.set_weights(&data(&point.weights))?;
+        history.record(point.loss, step.loss(held_out, control)?, || Ok(data(&point.weights)))?;
     }
     Ok(history.best_or(data(&point.weights)))
 }

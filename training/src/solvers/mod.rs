@@ -9,7 +9,7 @@ mod optimizers;
 
 use tenrel_plan::{Control, Result};
 
-pub use self::descent::descend;
+pub use self::descent::{descend, epochs};
 pub use self::history::{Epoch, History};
 pub use self::kmeans::{Clusters, cluster};
 pub use self::lbfgs::minimize;
@@ -17,6 +17,10 @@ pub use self::least_squares::{products, solve};
 pub use self::optimizers::update;
 use crate::examples::{Examples, Pass};
 use crate::objective::Prepared;
+
+/// The batch of a solver that sums over all examples, and about how many passes it takes.
+pub const WHOLE_BATCH: usize = 1 << 16;
+pub const USUAL_PASSES: usize = 20;
 
 impl Prepared {
     /// The mean of each sum over `examples`. `report` is told the share of them that is done.

@@ -4,7 +4,7 @@ use std::ops::RangeInclusive;
 use std::sync::Arc;
 use std::time::Duration;
 
-use tenrel_flow::{MORSEL_BITS, State, Step, work};
+use tenrel_flow::{MORSEL_BITS, Score, State, Step, work};
 use tenrel_kernels::{JoinTable, MAX_LANES};
 
 use super::Shared;
@@ -15,6 +15,8 @@ use crate::native::Tier;
 const MORSEL_WORK: usize = 1 << 27;
 /// What a row costs without a model, in a model's operations.
 const ROW_WORK: usize = 128;
+/// About how many threads an accelerator is worth.
+const ACCELERATOR_SPEED: usize = 64;
 /// Morsels that become batches are kept short enough for the cache.
 const BATCH_ROWS: usize = 1 << 14;
 /// A short input is still cut into a few morsels for each thread, if they have this many rows.
@@ -41,11 +43,13 @@ impl Pace {
         };
         let probed = layout.probed.iter().zip(tables).filter(|((number, _), _)| is_probed(*number));
         let fan_out = probed.map(|(_, table)| table.chain_length()).fold(1, usize::saturating_mul);
-        let scores = pipeline.scores().map(|score| work(&flow.plan.tensors, &score.values()));
+        let speed = |score: &Score| if score.is_accelerated { ACCELERATOR_SPEED } else { 1 };
+        let scores = pipeline.scores().map(|score| work(&flow.plan.tensors, &score.values()) / speed(score));
+        let model_rows = if layout.offloads.is_empty() { layout.model_rows } else { pipeline.tile_rows };
         Self {
             fan_out,
             row_work: scores.fold(ROW_WORK, usize::saturating_add).saturating_mul(fan_out),
-            fewest_rows: (pipeline.tile_rows.min(layout.model_rows) / fan_out).max(1),
+            fewest_rows: (pipeline.tile_rows.min(model_rows) / fan_out).max(1),
             makes_batches: pipeline.sink().is_some_and(|state| matches!(flow.states[state], State::Buffer(_))),
             threads: shared.team.size(),
             allows_quick: shared.query.options.enables(QUICK_TIER),

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicIsize, Ordering::Relaxed};
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use arrow::array::RecordBatch;
 use itertools::Itertools;
@@ -11,7 +11,7 @@ use tenrel_kernels::{GroupRows, JoinTable, Layout, Morsel, Worker};
 use tenrel_plan::{Error, Reservation, Result, Sink};
 
 use super::Shared;
-use super::morsels::{Feed, Morsels};
+use super::morsels::{Feed, Morsels, Place};
 use super::pace::Pace;
 use crate::cache::Code;
 use crate::native::{Native, Tier};
@@ -28,12 +28,22 @@ pub(super) struct Run {
     tier: Tier,
     layout: Arc<Layout>,
     probed: Vec<Arc<JoinTable>>,
-    /// One for each member of the team, made when it first has a morsel.
+    /// Two for each member of the team, made when they first have a morsel. The second begins one while the first waits
+    /// for an accelerator.
     workers: Vec<Mutex<Option<Worker>>>,
     /// Of the batches that waves have returned.
     pub memory: Mutex<Reservation>,
     /// Takes the output in place of the waves.
     pub sink: Option<Sink>,
+}
+
+/// A morsel that a worker has begun.
+struct Begun {
+    worker: usize,
+    place: Place,
+    rows: usize,
+    native: Arc<Native>,
+    time: Duration,
 }
 
 impl Run {
@@ -54,7 +64,7 @@ impl Run {
             (leg, Morsels::new(feed, lengths))
         };
         let legs = feeds.into_iter().rev().map(morsels).collect();
-        let workers = (0..shared.team.size()).map(|_| Mutex::default()).collect();
+        let workers = (0..2 * shared.team.size()).map(|_| Mutex::default()).collect();
         let memory = Mutex::new(Reservation::new(&shared.control, purpose));
         Self { shared, number, legs, code, tier, layout, probed, workers, memory, sink: None }
     }
@@ -73,21 +83,30 @@ impl Run {
         Ok(worker)
     }
 
-    fn process(&self, member: usize, leg: usize, morsel: &Morsel, reduce: Reduce) -> Result<Option<RecordBatch>> {
+    fn begin(&self, number: usize, leg: usize, (place, morsel): (Place, Morsel)) -> Result<Begun> {
         self.shared.control.check()?;
         let native = self.native()?;
-        let mut slot = self.workers[member].lock();
+        let mut slot = self.workers[number].lock();
         let worker = match &mut *slot {
             Some(worker) => worker,
             None => slot.insert(self.new_worker()?),
         };
         let start = Instant::now();
         // SAFETY: the code and the layout were generated together, for the input that the leg's morsels come from.
-        let output = unsafe { worker.run(leg, native.legs[leg], morsel)? };
-        self.code.record(&native, start.elapsed());
+        unsafe { worker.begin(leg, native.legs[leg], &morsel)? };
+        let time = start.elapsed();
+        self.code.record(&native, time);
+        Ok(Begun { worker: number, place, rows: morsel.rows(), native, time })
+    }
+
+    fn finish(&self, begun: &Begun, reduce: Reduce) -> Result<Option<RecordBatch>> {
+        let mut slot = self.workers[begun.worker].lock();
+        let worker = slot.as_mut().ok_or_else(|| Error::internal("a morsel has no worker"))?;
+        // SAFETY: this code began the morsel, in the same wave.
+        let output = unsafe { worker.finish(begun.native.resume)? };
 
         let mut profile = self.shared.profile.pipeline(self.number);
-        profile.rows_in += morsel.rows();
+        profile.rows_in += begun.rows;
         profile.rows_out += output.as_ref().map_or(0, |(batch, _)| batch.num_rows());
         for ((model, _), rows) in self.layout.scored.iter().zip(worker.take_scored()) {
             *profile.scored.entry(model.clone()).or_default() += rows;
@@ -118,16 +137,25 @@ impl Run {
             self.native()?;
             let (first, outputs) = (Mutex::new(Some(first)), Mutex::new(vec![]));
             let left = AtomicIsize::new(count.min(isize::MAX as usize) as isize - 1);
-            let take_part = |member| loop {
-                let first = first.lock().take_if(|_| member == 0);
-                let next =
-                    if first.is_none() && left.fetch_sub(1, Relaxed) > 0 { morsels.next(member)? } else { first };
-                let Some((place, morsel)) = next else { return Ok(()) };
+            let finish = |begun: Begun| {
                 let start = Instant::now();
-                if let Some(batch) = self.process(member, *leg, &morsel, reduce)? {
-                    outputs.lock().push((place, batch));
+                if let Some(batch) = self.finish(&begun, reduce)? {
+                    outputs.lock().push((begun.place, batch));
                 }
-                morsels.adapt(morsel.rows(), start.elapsed());
+                morsels.adapt(begun.rows, begun.time + start.elapsed());
+                Ok(())
+            };
+            let take_part = |member| {
+                let mut away: Option<Begun> = None;
+                loop {
+                    let first = first.lock().take_if(|_| member == 0);
+                    let next =
+                        if first.is_none() && left.fetch_sub(1, Relaxed) > 0 { morsels.next(member)? } else { first };
+                    let Some(next) = next else { return away.map_or(Ok(()), finish) };
+                    let begun = self.begin(away.as_ref().map_or(2 * member, |away| away.worker ^ 1), *leg, next)?;
+                    let due = if begun.native.resume.is_some() { away.replace(begun) } else { Some(begun) };
+                    due.map_or(Ok(()), finish)?;
+                }
             };
             self.shared.team.run(count, |member| take_part(member).inspect_err(|_| left.store(0, Relaxed)))?;
             return Ok(Some(

@@ -26,7 +26,7 @@ fn run(program: &Program, inputs: &[Data], outputs: &[TensorType]) -> Result<Vec
         memory.write(address, data.bytes()).map(|()| address).unwrap()
     };
     let (given, status) = (inputs.iter().map(&mut upload).collect_vec(), upload(&Data::I64(vec![0])));
-    let constants = program.constants.iter().map(|data| upload(data)).collect_vec();
+    let constants = program.constants.iter().map(|constant| upload(constant.data())).collect_vec();
     let results = outputs.iter().map(|ty| memory.allocate(ty.bytes())).collect_vec();
     let scratch = memory.allocate(program.scratch_bytes);
     for launch in &program.launches {
@@ -225,7 +225,7 @@ fn steps_of_training_reach_the_weights_of_the_reference() -> Result<()> {
     let (step, mut weights) = step(&program, rows, 1, Element::F32)?;
     let update = device::generate_update(step.update.as_ref().unwrap(), step.element, step.weight_count())?;
     let mut reference = ReferenceRunner(Default::default()).prepare(step.clone())?;
-    reference.set_weights(&weights);
+    reference.set_weights(&weights)?;
     for _ in 0..3 {
         let examples = examples(&program.fields, rows, |_, element| value(&mut rng, element));
         let mut gradient = sums(&step, &weights, &examples, 1.0 / rows as f64)?;
@@ -233,7 +233,7 @@ fn steps_of_training_reach_the_weights_of_the_reference() -> Result<()> {
         assert_close(&Vec::from_iter(gradient.pop()), &loss, 1e-5, &|| "the loss".into());
         let inputs = [Data::F32(vec![0.1, 0.0]), Data::from_f64(Element::F32, gradient), weights];
         weights = run(&update, &inputs, &[])?.remove(2);
-        let [got, want] = [&weights, &reference.weights()].map(|weights| weights.numbers().collect_vec());
+        let [got, want] = [&weights, &reference.weights()?].map(|weights| weights.numbers().collect_vec());
         assert_close(&got, &want, 1e-5, &|| "the weights".into());
     }
     Ok(())
@@ -276,6 +276,8 @@ fn ptxas_assembles_every_kernel_with_no_spills() -> Result<()> {
         let kind = Kind { sets: (0.4, 2), ..Kind::PLAIN };
         functions.extend([network(&mut rng, element, &[12, 256, 32, 1])?, trees(&mut rng, &kind, element)?]);
         let program = perceptron(&mut rng, element, &[16, 64, 32, 1])?;
+        let recoding = Recoding { offset: 1, element, table: vec![1.0, 0.0] };
+        listings.push(tenrel_llvm::ptx(&device::generate_recode(&recoding, 13, 1000)?.module)?);
         listings.push(tenrel_llvm::step_listing(&step(&program, 256, 1, element)?.0)?);
     }
     functions.extend((0..40).map(|seed| random_function(&mut Rng::with_seed(seed))));

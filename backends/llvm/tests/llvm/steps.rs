@@ -64,7 +64,7 @@ fn steppers((step, weights): &(Arc<Step>, Data), options: &Options) -> [Box<dyn 
     let compiled = CompiledRunner { engine: &Engine::new(), options, control: Arc::default() };
     [&compiled as &dyn Runner, &ReferenceRunner(Arc::default())].map(|runner| {
         let mut stepper = runner.prepare(step.clone()).unwrap();
-        stepper.set_weights(weights);
+        stepper.set_weights(weights).unwrap();
         stepper
     })
 }
@@ -140,7 +140,7 @@ fn descent_reaches_the_weights_of_the_reference() -> Result<()> {
         let examples = examples(&program.fields, 202, |_, _| rng.f64() - 0.5);
         let [got, want] = steppers(&step, &options(bits, &[])).map(|mut stepper| {
             let losses = stepper.descend(&slices(&examples), 100, &[[0.01, 0.0]; 3]).unwrap();
-            (losses, stepper.weights().numbers().collect_vec())
+            (losses, stepper.weights().unwrap().numbers().collect_vec())
         });
         let label = || format!("{widths:?}, {rows} rows, {bits} bits");
         assert_close(&got.0, &want.0, 1e-5, &label);
@@ -159,7 +159,7 @@ fn check_slopes(program: &Program, examples: &[Vec<u8>], rng: &mut Rng) -> Resul
             let direction = step.1.numbers().map(|_| rng.f64() - 0.5).collect_vec();
             let [below, above] = [-1e-6, 1e-6].map(|length| {
                 let moved = step.1.numbers().zip(&direction).map(|(weight, along)| weight + length * along);
-                stepper.set_weights(&Data::from_f64(Element::F64, moved));
+                stepper.set_weights(&Data::from_f64(Element::F64, moved)).unwrap();
                 stepper.sum(&slices(examples)).unwrap().pop().unwrap()
             });
             let (got, want) = (direction.iter().zip(&gradient).map(|(a, b)| a * b).sum(), (above - below) / 2e-6);

@@ -10,7 +10,7 @@ fn flows(options: Options) -> Result<Vec<(&'static str, Flow)>> {
     let lower = |(name, mut plan)| {
         // The layer is to stay whole, though one item of it is used.
         rewrite::optimize(&mut plan, |name| name != "drop_outputs")?;
-        Ok((name, Flow::new(plan, options)?))
+        Ok((name, Flow::new(plan, options.clone())?))
     };
     samples::all()?.into_iter().map(lower).collect()
 }

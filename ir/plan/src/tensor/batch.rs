@@ -102,7 +102,8 @@ impl Graph {
             let mut whole = |copy| graph.along(items, copy, from.shape(node));
             match op {
                 Op::Input(number) => input(graph, number),
-                Op::Position(_) => Ok(positions),
+                // Padding may reach past the positions that the model has a table for.
+                Op::Position(_) => graph.or_number(is_real, positions, 0.0),
                 Op::Attention { query, key, value, bias } => {
                     let operands = [whole(query)?, whole(key)?, whole(value)?];
                     graph.padded_attention(operands, bias, is_real)

@@ -119,6 +119,11 @@ impl Constant {
         &self.data
     }
 
+    /// Equal only for equal bytes.
+    pub fn digest(&self) -> [u8; 32] {
+        self.digest.into()
+    }
+
     /// The data in another form, which is made once for each `key` and kept as long as the constant.
     pub fn derived<K: Any + Send + PartialEq, T: Any + Send + Sync>(&self, key: K, make: impl FnOnce() -> T) -> Arc<T> {
         self.derived.get(key, make)

@@ -3,6 +3,7 @@
 //! There are few primitive operations ([`Op`]), so that an evaluator, a code generator or a table of
 //! gradients has few cases. Broadcasting, `einsum`, softmax and the like are built from them.
 
+pub mod accelerator;
 mod batch;
 mod build;
 mod categories;
@@ -36,5 +37,5 @@ pub use lists::{Rows, Sequences, read_lists, read_sequences, write_lists, write_
 pub use op::{Binary, Op, Pooling, Reduction, TensorId, Unary};
 pub use param::{Param, Start};
 pub use sequence::{Level, MAX_ITEMS};
-pub use step::{RATES, Runner, Step, Stepper, Update};
+pub use step::{Course, Mirror, RATES, Recoding, Runner, Step, Stepper, Update};
 pub use types::{Element, TensorType};

@@ -9,6 +9,8 @@ use crate::Result;
 
 /// The numbers that an update takes anew at each step, such as a learning rate.
 pub const RATES: usize = 2;
+/// A device adds up the rows of a run in the step's own precision, so longer runs would lose digits.
+const MOST_DEVICE_ROWS: usize = 4096;
 
 #[derive(Debug)]
 pub struct Step {
@@ -31,7 +33,7 @@ pub struct Step {
 }
 
 /// What happens to each element of the weights after a batch.
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 pub struct Update {
     /// Its inputs are scalars: the [`RATES`], the gradient, and the state.
     pub graph: Graph,
@@ -48,6 +50,10 @@ impl Step {
         self.weights.iter().sum()
     }
 
+    pub fn weight_bytes(&self) -> usize {
+        self.weight_count() * self.element.bytes()
+    }
+
     /// The elements of all the sums.
     pub fn sum_count(&self) -> usize {
         self.sums.iter().map(|&sum| self.graph.ty(sum).size()).sum()
@@ -62,9 +68,9 @@ impl Step {
 
 /// A step that is ready to run, with its weights. They start as zeros.
 pub trait Stepper {
-    fn weights(&self) -> Data;
+    fn weights(&self) -> Result<Data>;
 
-    fn set_weights(&mut self, weights: &Data);
+    fn set_weights(&mut self, weights: &Data) -> Result<()>;
 
     /// The elements of the sums over `examples`, each of which has a share of 1.
     fn sum(&mut self, examples: &[&[u8]]) -> Result<Vec<f64>>;
@@ -74,7 +80,58 @@ pub trait Stepper {
     fn descend(&mut self, examples: &[&[u8]], batch: usize, rates: &[[f64; RATES]]) -> Result<Vec<f64>>;
 }
 
+/// All that a step will be asked to do, from which a back end decides where it runs.
+#[derive(Clone, Copy, Debug)]
+pub struct Course {
+    /// The operations for an example, and the elements of its largest tensor.
+    pub work: usize,
+    pub largest: usize,
+    /// The examples between two updates, or of one sum.
+    pub batch: usize,
+    /// About how many examples are taken, over all passes.
+    pub visits: f64,
+}
+
+impl Course {
+    /// The examples that each of so many devices takes at a time.
+    pub fn device_rows(&self, devices: usize) -> usize {
+        let (each, most) = (self.batch.div_ceil(devices), accelerator::device_rows(self.largest).min(MOST_DEVICE_ROWS));
+        each.div_ceil(each.div_ceil(most))
+    }
+}
+
+/// Replaces the codes in one field of each example. NaN stays as it is.
+pub struct Recoding {
+    pub offset: usize,
+    pub element: Element,
+    pub table: Vec<f64>,
+}
+
+/// A device's copy of the pages that examples lie in, which spares a [`Stepper`] sending them at each pass.
+/// It must be dropped before they move, or change in any way but by [`Self::recode`].
+pub trait Mirror: Send + Sync {
+    /// Takes all the pages so far, each time that there are more.
+    fn keep(&mut self, pages: &[Vec<u8>], example_bytes: usize);
+
+    fn recode(&mut self, recodings: &[Recoding]);
+}
+
 /// A back end, as training sees it.
 pub trait Runner {
     fn prepare(&self, step: Arc<Step>) -> Result<Box<dyn Stepper>>;
+
+    /// For a step that runs long, and may go to a device. `with_rows` makes it for another number of rows.
+    fn prepare_course(
+        &self,
+        step: Arc<Step>,
+        _course: Course,
+        _with_rows: &dyn Fn(usize) -> Result<Step>,
+    ) -> Result<Box<dyn Stepper>> {
+        self.prepare(step)
+    }
+
+    /// For the examples of a step that is not known yet. `course` is a guess for a single one.
+    fn mirror(&self, _course: Course) -> Option<Box<dyn Mirror>> {
+        None
+    }
 }

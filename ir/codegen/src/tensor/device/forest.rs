@@ -9,7 +9,7 @@
 
 use tenrel_loops::{Scalar, Value};
 use tenrel_plan::tensor::forest::{Child, Forest, Test, Tree};
-use tenrel_plan::tensor::{Data, TensorId};
+use tenrel_plan::tensor::{Constant, Data, TensorId};
 
 use super::Generator;
 use crate::emitter::Emitter;
@@ -101,7 +101,7 @@ impl Generator<'_> {
     pub(super) fn forest(&mut self, forest: &Forest, input: TensorId, nodes: &[TensorId]) {
         let (graph, node) = (self.graph, nodes[0]);
         let has_sets = forest.trees.iter().map(Tree::sets).any(|sets| !sets.is_empty());
-        let buffer = self.constant(forest.derived(Table, || table(forest)));
+        let buffer = self.constant(Constant::clone(&forest.derived(Table, || Constant::new(table(forest)))));
         self.map(("forest", graph.ty(node).size()), nodes, &[buffer], |kernel, index| {
             let (e, table) = (kernel.nest.e, kernel.addresses[nodes.len()]);
             let (row, output) = (e.udiv(index, forest.outputs), e.urem(index, forest.outputs));

@@ -14,20 +14,20 @@ mod forest;
 mod math;
 mod products;
 mod reductions;
+mod training;
 
 use std::collections::HashMap;
-use std::sync::Arc;
 
 use itertools::Itertools;
 use tenrel_loops::{FunctionId, Grid, Module, Scalar, Value};
-use tenrel_plan::tensor::{Data, Element, Graph, Op, RATES, TensorId, Update};
+use tenrel_plan::tensor::{Constant, Graph, Op, TensorId};
 use tenrel_plan::{Error, Result};
 
+pub use self::training::{StepPrograms, generate_recode, generate_update};
 use super::element::{Elements, Place};
 use super::loops::{Nest, Shape};
 use super::scalar_of;
 use super::schedule::{Schedule, Task, behind_reshapes, stored_behind};
-use super::step::next_state;
 use crate::emitter::{Context, Emitter};
 
 /// Of every block.
@@ -59,7 +59,7 @@ pub struct Launch {
 pub struct Program {
     pub module: Module,
     pub launches: Vec<Launch>,
-    pub constants: Vec<Arc<Data>>,
+    pub constants: Vec<Constant>,
     pub scratch_bytes: usize,
     /// The status is an `i64` that starts as 0, and counts these from 1.
     pub faults: Vec<Error>,
@@ -71,7 +71,7 @@ struct Generator<'a> {
     schedule: &'a Schedule,
     homes: HashMap<TensorId, Buffer>,
     launches: Vec<Launch>,
-    constants: Vec<Arc<Data>>,
+    constants: Vec<Constant>,
 }
 
 /// What the body of a kernel works with.
@@ -94,7 +94,7 @@ fn each_thread(e: &Emitter, count: usize, body: impl FnOnce(Value)) {
     e.if_then(e.lt(index, count), || body(index));
 }
 
-fn finish(cx: Context, launches: Vec<Launch>, constants: Vec<Arc<Data>>, scratch_bytes: usize) -> Result<Program> {
+fn finish(cx: Context, launches: Vec<Launch>, constants: Vec<Constant>, scratch_bytes: usize) -> Result<Program> {
     let (module, layout) = cx.finish()?;
     if launches.iter().any(|launch| launch.buffers.len() > MOST_TENSORS) {
         return Err(Error::unsupported(format!("a GPU kernel cannot read over {MOST_TENSORS} tensors")));
@@ -114,7 +114,7 @@ pub fn generate(graph: &Graph, outputs: &[TensorId]) -> Result<Program> {
     for node in graph.reachable(outputs) {
         let home = match &graph[node] {
             &Op::Input(number) => Buffer::Input(number),
-            Op::Constant(constant) => generator.constant(constant.data().clone()),
+            Op::Constant(constant) => generator.constant(constant.clone()),
             _ => continue,
         };
         generator.homes.insert(node, home);
@@ -130,25 +130,9 @@ pub fn generate(graph: &Graph, outputs: &[TensorId]) -> Result<Program> {
     finish(cx, launches, constants, schedule.row_bytes)
 }
 
-/// The inputs are the [`RATES`], the gradient, and then each vector of the state, which is changed in place.
-pub fn generate_update(update: &Update, element: Element, weights: usize) -> Result<Program> {
-    let (cx, scalar, count) = (Context::of_device(&update.graph), scalar_of(element), 2 + update.state.len());
-    let kernel = cx.shared_function("update", |e, _| {
-        let addresses = (0..count).map(|_| e.parameter(Scalar::Ptr)).collect_vec();
-        each_thread(e, weights, |index| {
-            let rates = (0..RATES).map(|rate| e.offset(addresses[0], rate * scalar.bytes()));
-            let own = addresses[1..].iter().map(|&vector| e.item(vector, index, scalar.bytes())).collect_vec();
-            let inputs = rates.chain(own.iter().copied()).map(|address| e.load(scalar, address)).collect_vec();
-            own[1..].iter().zip(next_state(e, update, &inputs)).for_each(|(&slot, next)| e.store(slot, next));
-        });
-    });
-    let buffers = (0..count).map(Buffer::Input).collect();
-    finish(cx, vec![Launch { kernel, blocks: weights.div_ceil(THREADS), first: 0, buffers }], vec![], 0)
-}
-
 impl Generator<'_> {
-    fn constant(&mut self, data: Arc<Data>) -> Buffer {
-        self.constants.push(data);
+    fn constant(&mut self, constant: Constant) -> Buffer {
+        self.constants.push(constant);
         Buffer::Constant(self.constants.len() - 1)
     }
 
