@@ -10,6 +10,7 @@ from bench.contenders import tenrel
 from bench.measure import BenchError, Rows, comparison, measure
 from bench.settings import ROOT
 
+TRIPS = 20_000
 TOLERANCE = 1e-3
 # Rounding differs between devices, and descent carries that along.
 TRAINING_TOLERANCE = 5e-2
@@ -23,11 +24,11 @@ VARIANTS = {
 FEATURES = "month, day, hour, dep_delay, distance, air_time, temp, humid, wind_speed, precip, pressure, visib"
 
 
-def train(shell: tenrel.Shell, name: str, width: int, rows: int) -> Rows:
+def train(shell: tenrel.Shell, name: str, width: int, table: str) -> Rows:
     options = (
         f"model_type = 'mlp', hidden_units = [{width}, {width}], batch_size = 4096, epochs = 1, label = 'arr_delay'"
     )
-    query = f"SELECT {FEATURES}, arr_delay FROM flights WHERE id < {rows}"
+    query = f"SELECT {FEATURES}, arr_delay FROM {table}"
     shell.sql(f"CREATE OR REPLACE MODEL {name} OPTIONS ({options}) AS {query}")
     return shell.sql(f"SELECT loss FROM training_history({name})")
 
@@ -56,14 +57,17 @@ def main() -> None:
     with tenrel.shell(
         arguments.threads, {"trips": examples / "trips.parquet"}, {"trees": examples / "late.json"}
     ) as shell:
-        repeated = f"SELECT trips.* FROM trips, range({rows // 20_000 + 1}) LIMIT {rows}"
-        shell.sql(f"CREATE TABLE flights AS SELECT row_number() OVER () - 1 AS id, * FROM ({repeated})")
+        shell.sql(f"CREATE TABLE flights AS SELECT trips.* FROM trips, range({rows // TRIPS + 1}) LIMIT {rows}")
         shell.sql("SET device = 'cpu'")
-        train(shell, "network", width, 20_000)
+        train(shell, "network", width, "trips")
         for model in ["network", "trees"]:
             query = f"SELECT origin, avg({model}(*)) FROM flights GROUP BY origin ORDER BY origin"
             print(ablate(shell, f"Scoring {rows:,} rows with the {model}", partial(shell.sql, query), TOLERANCE))
-        print(ablate(shell, f"Training on {rows:,} rows", partial(train, shell, "m", width, rows), TRAINING_TOLERANCE))
+        print(
+            ablate(
+                shell, f"Training on {rows:,} rows", partial(train, shell, "m", width, "flights"), TRAINING_TOLERANCE
+            )
+        )
     print(machine.conditions(arguments.threads))
 
 
