@@ -179,7 +179,11 @@ impl Context<'_> {
         let accelerator = self.placer().map(|placer| Arc::new(placer) as _);
         let options = &Options { accelerator, ..self.configuration.settings.compiler.clone() };
         let placement = Placement { compiler: &self.session.compiler, options, policy };
-        let plan = tenrel_sql::interpret(placement.place(plan)?)?;
+        let plan = placement.place(plan)?;
+        if self.configuration.settings.device == Device::Cuda && policy != Policy::Nothing && has_models(&plan) {
+            self.session.gpus.warn("a model is in an operator that is not compiled, so it runs on the CPU");
+        }
+        let plan = tenrel_sql::interpret(plan)?;
         let executable = run.plan(&plan)?;
         Ok((plan, executable))
     }

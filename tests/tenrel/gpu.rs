@@ -123,15 +123,21 @@ fn emulated(settings: &str, script: &str) -> Outcome {
     start(Some(settings), "cuda", script).finish()
 }
 
+fn is_real() -> bool {
+    std::env::var_os("TENREL_REAL_GPU").is_some()
+}
+
 /// Runs a script on a sound device, which is the emulator's unless a real one is asked for.
 #[track_caller]
 fn on_gpu(script: &str) -> Outcome {
-    let outcome = start(std::env::var_os("TENREL_REAL_GPU").is_none().then_some(""), "cuda", script).finish();
+    let outcome = start((!is_real()).then_some(""), "cuda", script).finish();
     assert_eq!(outcome.warnings(), [""; 0]);
     outcome
 }
 
 #[track_caller]
 fn check(script: &str) -> Outcome {
-    on_gpu(script).equals_cpu(script)
+    let outcome = on_gpu(script).equals_cpu(script);
+    assert!(is_real() || !outcome.events("launch").is_empty(), "the device had no work in: {script}");
+    outcome
 }

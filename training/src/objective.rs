@@ -138,7 +138,7 @@ impl Objective {
         let chunk = (WORK_OF_A_CHUNK / work).min(1 << 16).max(step.rows * step.parts);
         let course = Course { work, largest: self.graph.largest_of_row(&[self.value]), batch, visits };
         let stepper = environment.runner.prepare_course(Arc::new(step), course, &|rows| build((rows, 1)))?;
-        Ok(Prepared { stepper, chunk })
+        Ok(Prepared { chunk: stepper.chunk().unwrap_or(chunk), stepper })
     }
 
     /// For the CPU. It follows from the model alone, so that it is the same on every machine.

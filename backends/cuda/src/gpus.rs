@@ -71,6 +71,10 @@ impl Gpus {
         })
     }
 
+    pub fn warn(&self, warning: &str) {
+        self.warnings.add(warning.into());
+    }
+
     pub fn take_warnings(&self) -> Vec<String> {
         std::mem::take(&mut self.warnings.0.lock())
     }

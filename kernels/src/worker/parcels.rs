@@ -160,11 +160,11 @@ impl Shipment {
         self.parcels.iter().map(|(parcel, _)| &**parcel)
     }
 
-    /// Some rows, rising, of each parcel whose kernels have not been checked.
+    /// The first rows, rising, of each parcel whose kernels have not been checked.
     pub fn sample(&self, tile: &OffloadTile) -> Vec<usize> {
         let count = (SAMPLE_WORK / tile.work.max(1)).clamp(SAMPLE_ROWS.0, SAMPLE_ROWS.1);
         let unchecked = self.parcels.iter().filter(|(parcel, _)| parcel.output(0).is_some() && !parcel.is_checked());
-        unchecked.flat_map(|(_, rows)| rows.iter().copied().step_by(rows.len().div_ceil(count))).sorted().collect()
+        unchecked.flat_map(|(_, rows)| rows.iter().copied().take(count)).sorted().collect()
     }
 
     /// One output of some complete `rows`, with no padding.

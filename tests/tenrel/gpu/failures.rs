@@ -43,7 +43,9 @@ fn any_call_may_fail_during_training() {
     for call in calls.split_whitespace() {
         falls_back(&format!("fail={call}"), &training::network(""), "has failed");
     }
-    falls_back("devices=2 kilohertz=1 fail=cuMemcpyPeer:5", &training::network(""), "has failed");
+    for copy in 1..=6 {
+        falls_back(&format!("devices=3 kilohertz=1 fail=cuMemcpyPeer:{copy}"), &training::network(""), "has failed");
+    }
 }
 
 #[test]
@@ -69,6 +71,24 @@ fn batches_are_halved_until_they_fit() {
     let options = "model_type = 'mlp', hidden_units = [40], batch_size = 500, epochs = 1";
     let create = format!("CREATE MODEL m OPTIONS ({options}) AS SELECT temp, hour AS label FROM t LIMIT 700;");
     halved("memory=50000", &format!("{MODELS} {create} SELECT weight FROM model_weights(m);"));
+}
+
+#[test]
+fn windows_of_examples_are_halved_too() {
+    let script = "CREATE MODEL m OPTIONS (model_type = 'mlp', hidden_units = [2], batch_size = 50, epochs = 1)
+                  AS SELECT value % 13 AS x, value % 7 AS label FROM range(4000); SELECT weight FROM model_weights(m);";
+    assert_eq!(emulated("memory=50000", script).equals_cpu(script).warnings(), [""; 0]);
+}
+
+#[test]
+fn what_only_the_cpu_can_do_is_done_there() {
+    let angles = "
+        CREATE FUNCTION f(i BIGINT) RETURNS DOUBLE LANGUAGE tensor AS $$ param w: DOUBLE = ones(); w * sin(i::DOUBLE) $$;
+        CREATE MODEL m OPTIONS (function = 'f', epochs = 1) AS SELECT 1700000000000000 + value AS i, 1 AS label FROM range(200);
+        SELECT m(1700000000000000 + value) FROM range(3);";
+    falls_back("", angles, "angles up to 1e14");
+    let join = "SELECT count(*) FROM range(90) a LEFT JOIN range(90) b ON a.value % 5 = b.value % 7 AND cheap(a.value - b.value) > 4;";
+    falls_back("", &format!("{MODELS} {join}"), "not compiled");
 }
 
 #[test]

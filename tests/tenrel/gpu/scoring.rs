@@ -8,7 +8,7 @@ fn check_model(setup: &str, query: &str, model: &str, rows: usize) {
     check(&format!("{MODELS} {setup} {query};"));
     let analyzed = on_gpu(&format!("{MODELS} {setup} EXPLAIN ANALYZE {query};"));
     assert_eq!(analyzed.rows_scored_by(&format!("{model} on cuda")), rows, "{}", analyzed.stdout);
-    assert!(analyzed.rows_scored_by(model) > 0, "no sample was checked");
+    assert!((1..=rows / 2 + 64).contains(&analyzed.rows_scored_by(model)), "not just a sample was checked");
 }
 
 #[test]
@@ -60,6 +60,12 @@ fn results_return_to_their_rows_through_every_operator() {
         UPDATE u SET i = cheap(i) WHERE cheap(i) > 79000; SELECT sum(i) FROM u;";
     check(&format!("{MODELS} {queries}"));
     check(&format!("{MODELS} SET memory_limit = '40MB'; SET disabled_optimizations = 'fuse,vectorize'; {queries}"));
+}
+
+#[test]
+fn rows_that_are_null_or_not_wanted_are_not_sent() {
+    let query = "SELECT sum(CASE WHEN value % 2 = 0 THEN cheap(nullif(value % 10, 0)) END) FROM range(5000)";
+    check_model("", query, "cheap", 2000);
 }
 
 #[test]

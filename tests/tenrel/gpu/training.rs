@@ -21,8 +21,7 @@ pub fn network(more: &str) -> String {
 #[track_caller]
 fn check_training(script: &str) {
     let outcome = check(script);
-    assert!(outcome.trace.is_empty() || outcome.distinct("launch", 2).contains(&"fetch0"));
-    assert!(!outcome.trace.is_empty() || std::env::var_os("TENREL_REAL_GPU").is_some());
+    assert!(is_real() || outcome.distinct("launch", 2).contains(&"fetch0"));
 }
 
 #[test]

@@ -15,7 +15,7 @@ use tenrel_plan::tensor::{Course, Element, Mirror, Runner, Step, Stepper};
 use tenrel_plan::{Control, Error, Result};
 
 use self::mirror::{Copies, PageMirror};
-use self::replica::Replica;
+use self::replica::{MOST_WINDOW_BATCHES, Replica};
 use self::stepper::CudaStepper;
 use crate::device::Device;
 use crate::driver::Failure;
@@ -56,30 +56,31 @@ impl<'a> CudaRunner<'a> {
         self.fallback.is_needed.load(Relaxed)
     }
 
-    /// Whenever a device is out of memory, the rows of a run are halved. Last of all, the pages are given up.
+    /// Whenever a device is out of memory, runs and windows are halved. Last of all, the pages are given up.
     fn replicas(
         &self,
         devices: &[Arc<Device>],
         course: &Course,
         with_rows: &dyn Fn(usize) -> Result<Step>,
     ) -> Result<Option<Vec<Replica>>> {
-        let (mut rows, copies) = (course.device_rows(devices.len()), self.copies.lock().upgrade());
+        let (largest, copies) =
+            ([course.device_rows(devices.len()), MOST_WINDOW_BATCHES], self.copies.lock().upgrade());
         let keep_pages_on = |devices| copies.as_ref().is_some_and(|copies| copies.lock().keep_only(devices));
         keep_pages_on(devices);
+        let [mut rows, mut batches] = largest;
         loop {
             self.control.check()?;
-            let step = Arc::new(with_rows(rows)?);
+            let (step, sizes) = (Arc::new(with_rows(rows)?), [devices.len(), batches]);
             let new = |device| {
-                Replica::new(device, &step, course, devices.len(), self.placer.pins)
-                    .map_err(|failure| (device, failure))
+                Replica::new(device, &step, course, sizes, self.placer.pins).map_err(|failure| (device, failure))
             };
             match devices.iter().map(new).collect() {
                 Ok(replicas) => return Ok(Some(replicas)),
-                Err((device, Failure::OutOfMemory)) if rows > 1 => {
+                Err((device, Failure::OutOfMemory)) if rows * batches > 1 => {
                     device.evict();
-                    rows = rows.div_ceil(2);
+                    [rows, batches] = [rows, batches].map(|size| size.div_ceil(2));
                 }
-                Err((_, Failure::OutOfMemory)) if keep_pages_on(&[]) => rows = course.device_rows(devices.len()),
+                Err((_, Failure::OutOfMemory)) if keep_pages_on(&[]) => [rows, batches] = largest,
                 Err((device, failure)) => {
                     device.give_up(&self.fallback.work, &failure);
                     return Ok(None);

@@ -17,6 +17,8 @@ use crate::driver::{Address, Attempt, DeviceMemory, HostMemory, Stream};
 
 /// A window has about this many bytes of examples, and at least a batch of descent.
 const WINDOW_BYTES: usize = 16 << 20;
+/// And about a tenth of a second of operations, since a cancellation waits for it.
+const WINDOW_WORK: usize = 1 << 37;
 pub const MOST_WINDOW_BATCHES: usize = 256;
 const ADDRESS_BYTES: usize = size_of::<Address>();
 
@@ -63,13 +65,20 @@ fn end_to_end(memory: &DeviceMemory, sizes: impl Iterator<Item = usize>) -> Vec<
 }
 
 impl Replica {
-    /// `devices` share each batch.
-    pub fn new(device: &Arc<Device>, step: &Arc<Step>, course: &Course, devices: usize, pins: bool) -> Attempt<Self> {
+    /// `devices` share each batch. A window has at most `most_batches`.
+    pub fn new(
+        device: &Arc<Device>,
+        step: &Arc<Step>,
+        course: &Course,
+        [devices, most_batches]: [usize; 2],
+        pins: bool,
+    ) -> Attempt<Self> {
         let (context, programs, element) = (&device.context, StepPrograms::generate(step)?, step.element.bytes());
         let memory = |bytes| DeviceMemory::new(context, bytes);
         let staged = |bytes| Ok(Staged { device: memory(bytes)?, host: HostMemory::new(context, bytes, pins)? });
         let batch = if step.update.is_some() { course.batch.div_ceil(devices) } else { step.rows };
-        let batches = (WINDOW_BYTES / (batch * step.example_bytes())).min(MOST_WINDOW_BATCHES);
+        let batches =
+            (WINDOW_BYTES / (batch * step.example_bytes())).min(WINDOW_WORK / (batch * course.work)).min(most_batches);
         let window = batch * batches.min((course.visits / batch as f64).ceil() as usize).max(1);
         let (vectors, sum_bytes) =
             (step.update.as_ref().map_or(1, |update| update.state.len()), step.sum_count() * element);

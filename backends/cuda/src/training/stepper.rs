@@ -7,7 +7,7 @@ use itertools::Itertools;
 use parking_lot::Mutex;
 use tenrel_plan::tensor::accelerator::differences;
 use tenrel_plan::tensor::{Course, Data, RATES, Stepper};
-use tenrel_plan::{Control, Result};
+use tenrel_plan::{Control, ErrorKind, Result};
 
 use super::Fallback;
 use super::mirror::Copies;
@@ -66,6 +66,14 @@ impl CudaStepper {
         })
     }
 
+    /// The inner error is an example's. One that passes a limit of the kernels is the device's, since the CPU has none.
+    fn close(&mut self, number: usize, batches: usize) -> Result<Result<Vec<f64>>> {
+        self.on(number, |replica| match replica.close(batches)? {
+            Err(error) if error.kind == ErrorKind::Limit => Err(error.into()),
+            losses => Ok(losses),
+        })
+    }
+
     /// The sums of each of `shares`, on the device of its number. They fit a window.
     fn sum_shares(&mut self, shares: &[(usize, &[&[u8]])]) -> Result<Vec<Vec<f64>>> {
         for &(number, examples) in shares {
@@ -73,7 +81,7 @@ impl CudaStepper {
             self.on(number, |replica| replica.sum(examples.len()))?;
         }
         let totals = |&(number, _): &(usize, _)| {
-            self.on(number, |replica| replica.close(0))??;
+            self.close(number, 0)??;
             self.on(number, |replica| replica.totals())
         };
         shares.iter().map(totals).collect()
@@ -116,13 +124,16 @@ impl CudaStepper {
             self.on_each(|_, replica| replica.update(position))?;
         }
         // Every stream is waited for, even if an example has failed on an earlier one.
-        let reports: Vec<_> =
-            (0..devices).map(|number| self.on(number, |replica| replica.close(rates.len()))).try_collect()?;
+        let reports: Vec<_> = (0..devices).map(|number| self.close(number, rates.len())).try_collect()?;
         reports.into_iter().try_fold(vec![], |_, losses| losses)
     }
 }
 
 impl Stepper for CudaStepper {
+    fn chunk(&self) -> Option<usize> {
+        Some(self.replicas.len() * self.replicas[0].window)
+    }
+
     fn weights(&self) -> Result<Data> {
         let first = &self.replicas[0];
         first.weights().map_err(|failure| self.fallback.after(&first.device, &failure))
@@ -149,5 +160,12 @@ impl Stepper for CudaStepper {
         let batches = (self.replicas[0].window / batch.div_ceil(self.replicas.len())).clamp(1, MOST_WINDOW_BATCHES);
         let windows = examples.chunks(batches * batch).zip(rates.chunks(batches));
         windows.map(|(examples, rates)| self.descend_window(examples, batch, rates)).flatten_ok().collect()
+    }
+}
+
+/// After a failure, one device may still be copying from another's memory.
+impl Drop for CudaStepper {
+    fn drop(&mut self) {
+        self.replicas.iter().for_each(|replica| _ = replica.wait());
     }
 }

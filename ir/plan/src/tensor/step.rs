@@ -68,6 +68,11 @@ impl Step {
 
 /// A step that is ready to run, with its weights. They start as zeros.
 pub trait Stepper {
+    /// How many examples it is best given at a time, if it knows better than its caller.
+    fn chunk(&self) -> Option<usize> {
+        None
+    }
+
     fn weights(&self) -> Result<Data>;
 
     fn set_weights(&mut self, weights: &Data) -> Result<()>;
