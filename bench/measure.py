@@ -34,6 +34,12 @@ def peak_bytes(process: int) -> int:
     return int(kibibytes) * 1024
 
 
+def restart_peak(process: int) -> int:
+    """Lowers the peak to the present resident set, and returns that."""
+    Path(f"/proc/{process}/clear_refs").write_text("5")
+    return peak_bytes(process)
+
+
 def same(got: object, want: object, tolerance: float) -> bool:
     """Counts and text must be equal; other numbers may differ by the tolerance, relative or absolute."""
     if isinstance(got, int) and isinstance(want, int):

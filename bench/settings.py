@@ -37,7 +37,8 @@ def parse() -> Settings:
         prog="bench/run",
         description="Times Tenrel beside its peers, compares their answers, and writes docs/performance.md.",
         epilog="TENREL names a binary to use instead of building one, BENCH_PYTHON a Python that already has "
-        "bench/requirements*.txt, and BENCH_DATA the folder for data (default: ~/.cache/tenrel/bench-data).",
+        "bench/requirements*.txt and the package, and BENCH_DATA the folder for data "
+        "(default: ~/.cache/tenrel/bench-data).",
     )
     add = parser.add_argument
     add("suites", nargs="*", metavar="SUITE", help=f"any of {', '.join(suites)} (default: all)")

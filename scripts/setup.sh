@@ -111,14 +111,19 @@ need_python() {
     "$python" -c 'import sys; sys.exit(sys.version_info < (3, 11))' || fail "$python is older than Python 3.11"
 }
 
+# Needs $python.
+target_folder() {
+    (cd "$root" && cargo metadata --locked --no-deps --format-version 1) |
+        "$python" -c 'import json, sys; print(json.load(sys.stdin)["target_directory"])'
+}
+
 # Sets $TENREL to an optimised build, unless it names one already. Needs $python.
 need_release_build() {
     if [[ -z ${TENREL:-} ]]; then
         need_build_tools
         say "Building Tenrel"
         (cd "$root" && cargo build --release --locked --bin tenrel)
-        TENREL=$(cd "$root" && cargo metadata --locked --no-deps --format-version 1 |
-            "$python" -c 'import json, sys; print(json.load(sys.stdin)["target_directory"])')/release/tenrel
+        TENREL=$(target_folder)/release/tenrel
     fi
     export TENREL
 }
@@ -147,6 +152,18 @@ need_onnx() {
     say "Exporting ONNX's node tests into $TENREL_ONNX_NODE_TESTS"
     "$TENREL_ONNX_PYTHON" -B "$source/export.py" "$TENREL_ONNX_NODE_TESTS.partial"
     mv "$TENREL_ONNX_NODE_TESTS.partial" "$TENREL_ONNX_NODE_TESTS"
+}
+
+# Sets $package_python to a Python with the libraries of the package's tests, and $package_path to a folder that has the
+# package with its debug build. `--tests` gives the dependencies the features that `cargo test` has built them with.
+need_package() {
+    need_venv "$cache/package-venv" "$root/python/tests/requirements.txt"
+    package_python=$cache/package-venv/bin/python package_path=$(target_folder)/debug/python
+    (cd "$root" && cargo build --workspace --locked --lib --tests)
+    rm -rf "$package_path" && mkdir "$package_path" && cp -R "$root/python/tenrel" "$package_path"
+    local suffix=so
+    [[ $(uname) != Darwin ]] || suffix=dylib
+    ln -s "../../lib_native.$suffix" "$package_path/tenrel/_native.abi3.so"
 }
 
 # Sets $TENREL_PTXAS to NVIDIA's assembler, which needs no GPU.

@@ -4,48 +4,14 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use arrow::array::RecordBatch;
+use itertools::{EitherOrBoth, Itertools};
 use tenrel_datafusion::StoredTable;
 use tenrel_plan::tensor::Function;
 use tenrel_plan::{Control, Error, Result};
-use tenrel_sql::{Evaluation, Existing, Layout, Name, Object, Relation, Report};
-use tenrel_storage::Table;
+use tenrel_sql::{Callee, Evaluation, Existing, Name, Object, Relation, Report};
 use tenrel_training::Trained;
 
-#[derive(Clone)]
-pub(crate) enum Entry {
-    Table(Table, Arc<Layout>),
-    /// The statement that created it.
-    View(Arc<str>),
-    Model {
-        function: Arc<Function>,
-        origin: Origin,
-    },
-    Function(Arc<Function>),
-}
-
-#[derive(Clone)]
-pub(crate) enum Origin {
-    File { format: &'static str, path: String },
-    Trained(Arc<Trained>),
-}
-
-impl Entry {
-    fn object(&self) -> Object {
-        match self {
-            Self::Table(..) => Object::Table,
-            Self::View(_) => Object::View,
-            Self::Model { .. } => Object::Model,
-            Self::Function(_) => Object::Function,
-        }
-    }
-
-    pub(crate) fn function(&self) -> Option<&Arc<Function>> {
-        match self {
-            Self::Model { function, .. } | Self::Function(function) => Some(function),
-            _ => None,
-        }
-    }
-}
+use crate::entry::{Entry, Origin, Slot};
 
 /// Tables share their names with views, and models theirs with functions.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
@@ -63,49 +29,74 @@ impl From<Object> for Namespace {
     }
 }
 
-fn key(namespace: impl Into<Namespace>, name: &str) -> (Namespace, String) {
+pub(crate) type Key = (Namespace, String);
+pub(crate) type Slots = BTreeMap<Key, Arc<Slot>>;
+
+pub(crate) fn key(namespace: impl Into<Namespace>, name: &str) -> Key {
     (namespace.into(), name.to_ascii_lowercase())
 }
 
-#[derive(Clone, Default)]
+#[derive(Clone)]
 pub(crate) struct Catalog {
-    /// Each with its name as it was spelt.
-    entries: BTreeMap<(Namespace, String), (String, Arc<Entry>)>,
+    /// Those of the database.
+    pub slots: Arc<Slots>,
+    /// What the program has given this session. These hide the database's of the same name.
+    pub attached: Arc<Slots>,
 }
 
 impl Catalog {
-    fn get(&self, namespace: impl Into<Namespace>, name: &str) -> Option<(&str, &Entry)> {
-        self.entries.get(&key(namespace, name)).map(|(name, entry)| (name.as_str(), &**entry))
+    pub(crate) fn get(&self, namespace: impl Into<Namespace>, name: &str) -> Option<&Slot> {
+        let key = key(namespace, name);
+        self.attached.get(&key).or_else(|| self.slots.get(&key)).map(|slot| &**slot)
     }
 
     /// In the order of their names.
-    pub(crate) fn all(&self, namespace: Namespace) -> impl Iterator<Item = (&str, &Entry)> {
-        let entries = self.entries.iter().filter(move |(key, _)| key.0 == namespace);
-        entries.map(|(_, (name, entry))| (name.as_str(), &**entry))
+    pub(crate) fn all(&self, namespace: Namespace) -> impl Iterator<Item = &Slot> {
+        let both = self.attached.iter().merge_join_by(self.slots.iter(), |a, b| a.0.cmp(b.0));
+        both.map(EitherOrBoth::into_left).filter(move |(key, _)| key.0 == namespace).map(|(_, slot)| &**slot)
+    }
+
+    pub(crate) fn of_kind(&self, object: Object) -> impl Iterator<Item = &Slot> {
+        self.all(object.into()).filter(move |slot| slot.object == object)
+    }
+
+    fn names(&self, namespace: Namespace) -> impl Iterator<Item = &str> {
+        self.all(namespace).map(|slot| slot.name.as_str())
     }
 
     pub(crate) fn table_bytes(&self) -> usize {
-        let bytes = |(_, entry): (_, &Entry)| if let Entry::Table(table, _) = entry { table.bytes() } else { 0 };
+        let bytes = |slot: &Slot| if let Some(Entry::Table(table, _)) = slot.loaded() { table.bytes() } else { 0 };
         self.all(Namespace::Relations).map(bytes).sum()
     }
 
-    pub(crate) fn find(&self, object: Object, name: &Name) -> Result<&Entry> {
+    fn slot(&self, object: Object, name: &Name) -> Result<&Slot> {
         let error = match self.get(object, &name.text) {
-            Some((_, entry)) if entry.object() == object => return Ok(entry),
-            Some((_, other)) => wrong_object(name, other, object),
+            Some(slot) if slot.object == object => return Ok(slot),
+            Some(other) => wrong_object(name, other, object),
             None => {
-                let known = self.all(object.into()).filter(|(_, entry)| entry.object() == object).map(|(name, _)| name);
+                let known = self.of_kind(object).map(|slot| slot.name.as_str());
                 Error::invalid(format!("unknown {} `{}`", object.word(), name.text)).suggesting(&name.text, known)
             }
         };
         Err(error.at(name.span.clone()))
     }
 
+    pub(crate) fn find(&self, object: Object, name: &Name) -> Result<&Entry> {
+        self.slot(object, name)?.entry()
+    }
+
     /// A model or a function.
     pub(crate) fn callable(&self, name: &str) -> Result<&Entry> {
-        let known = || self.all(Namespace::Functions).map(|(name, _)| name);
-        let unknown = || Error::invalid(format!("unknown function or model `{name}`")).suggesting(name, known());
-        self.get(Namespace::Functions, name).map(|(_, entry)| entry).ok_or_else(unknown)
+        let unknown = || {
+            Error::invalid(format!("unknown function or model `{name}`"))
+                .suggesting(name, self.names(Namespace::Functions))
+        };
+        self.get(Namespace::Functions, name).ok_or_else(unknown)?.entry()
+    }
+
+    pub(crate) fn tensor_function(&self, name: &str) -> Result<&Arc<Function>> {
+        let foreign = || Error::invalid(format!("`{name}` is a function of the program, so only SQL can call it"));
+        self.callable(name)?.function().ok_or_else(foreign)
     }
 
     fn trained(&self, name: &Name) -> Result<&Trained> {
@@ -123,7 +114,8 @@ impl Catalog {
     pub(crate) fn admits(&self, object: Object, name: &Name, existing: Existing) -> Result<bool> {
         let error = match (self.get(object, &name.text), existing) {
             (None, _) => return Ok(true),
-            (Some((_, other)), _) if other.object() != object => wrong_object(name, other, object),
+            (Some(other), _) if other.object != object => wrong_object(name, other, object),
+            (Some(_), Existing::Replace) if self.attached.contains_key(&key(object, &name.text)) => attached(name),
             (Some(_), Existing::Replace | Existing::Keep) => return Ok(existing == Existing::Replace),
             (Some(_), Existing::Refuse) => Error::invalid(format!("{} `{}` already exists", object.word(), name.text))
                 .with_help("use CREATE OR REPLACE"),
@@ -132,61 +124,73 @@ impl Catalog {
     }
 
     pub(crate) fn put(&mut self, name: &str, entry: Entry) {
-        self.entries.insert(key(entry.object(), name), (name.into(), Arc::new(entry)));
+        Arc::make_mut(&mut self.slots).insert(key(entry.object(), name), Slot::new(name, entry));
     }
 
     /// Keeps the spelling of the name.
     pub(crate) fn update(&mut self, name: &str, entry: Entry) {
-        if let Some((_, known)) = self.entries.get_mut(&key(entry.object(), name)) {
-            *known = Arc::new(entry);
+        if let Some(known) = Arc::make_mut(&mut self.slots).get_mut(&key(entry.object(), name)) {
+            *known = Slot::new(&known.name, entry);
         }
     }
 
-    /// Returns whether there was something to remove.
+    /// Returns whether there was something to remove. It need not be readable.
     pub(crate) fn remove(&mut self, object: Object, name: &Name, if_exists: bool) -> Result<bool> {
         if if_exists && self.get(object, &name.text).is_none() {
             return Ok(false);
         }
-        self.find(object, name)?;
-        Ok(self.entries.remove(&key(object, &name.text)).is_some())
+        self.slot(object, name)?;
+        if self.attached.contains_key(&key(object, &name.text)) {
+            return Err(attached(name));
+        }
+        Ok(Arc::make_mut(&mut self.slots).remove(&key(object, &name.text)).is_some())
     }
 }
 
-fn wrong_object(name: &Name, found: &Entry, wanted: Object) -> Error {
-    Error::invalid(format!("`{}` is a {}, not a {}", name.text, found.object().word(), wanted.word()))
+fn wrong_object(name: &Name, found: &Slot, wanted: Object) -> Error {
+    Error::invalid(format!("`{}` is a {}, not a {}", name.text, found.object.word(), wanted.word()))
+}
+
+pub(crate) fn attached(name: &Name) -> Error {
+    let error = Error::invalid(format!("`{}` was registered by the program, so SQL cannot change it", name.text));
+    error.with_help("unregister it, or copy a table with CREATE TABLE ... AS").at(name.span.clone())
 }
 
 /// The catalog as one statement binds against it.
 #[derive(Clone)]
 pub(crate) struct Snapshot {
-    pub catalog: Arc<Catalog>,
+    pub catalog: Catalog,
     pub control: Arc<Control>,
     pub threads: usize,
 }
 
 impl tenrel_sql::Catalog for Snapshot {
-    fn relation(&self, name: &str) -> Option<Relation> {
-        match self.catalog.get(Namespace::Relations, name)? {
-            (name, Entry::Table(table, layout)) => {
-                let rows = StoredTable::new(name, table.clone(), self.control.clone());
+    fn relation(&self, name: &str) -> Result<Option<Relation>> {
+        let Some(slot) = self.catalog.get(Namespace::Relations, name) else { return Ok(None) };
+        Ok(match slot.entry()? {
+            Entry::Table(table, layout) | Entry::Registered(table, layout) => {
+                let rows = StoredTable::new(&slot.name, table.clone(), self.control.clone());
                 let identified_rows = Arc::new(rows.clone().with_row_ids());
                 Some(Relation::Table { layout: layout.clone(), rows: Arc::new(rows), identified_rows })
             }
-            (_, Entry::View(statement)) => Some(Relation::View(statement.clone())),
+            Entry::View(statement) => Some(Relation::View(statement.clone())),
             _ => None,
-        }
+        })
     }
 
     fn relation_names(&self) -> Vec<String> {
-        self.catalog.all(Namespace::Relations).map(|(name, _)| name.into()).collect()
+        self.catalog.names(Namespace::Relations).map(String::from).collect()
     }
 
-    fn function(&self, name: &str) -> Option<Arc<Function>> {
-        self.catalog.get(Namespace::Functions, name)?.1.function().cloned()
+    fn function(&self, name: &str) -> Result<Option<Callee>> {
+        Ok(self.catalog.get(Namespace::Functions, name).map(Slot::entry).transpose()?.and_then(|entry| match entry {
+            Entry::External(function) => Some(Callee::External(function.clone())),
+            other => other.function().cloned().map(Callee::Tensor),
+        }))
     }
 
     fn function_names(&self) -> Vec<String> {
-        self.catalog.all(Namespace::Functions).map(|(name, _)| name.into()).collect()
+        self.catalog.names(Namespace::Functions).map(String::from).collect()
     }
 
     fn report(&self, report: Report, model: &Name) -> Result<RecordBatch> {

@@ -1,5 +1,6 @@
 //! The public face of an error.
 
+use std::any::Any;
 use std::fmt;
 use std::ops::Range;
 use std::panic::{AssertUnwindSafe, catch_unwind};
@@ -31,6 +32,11 @@ impl Error {
     pub fn help(&self) -> Option<&str> {
         self.0.help.as_deref()
     }
+
+    /// Whether a change would repeat a key, or put NULL where that is not allowed. The kind is then `Data`.
+    pub fn breaks_constraint(&self) -> bool {
+        self.0.breaks_constraint
+    }
 }
 
 impl fmt::Display for Error {
@@ -39,15 +45,22 @@ impl fmt::Display for Error {
     }
 }
 
-impl std::error::Error for Error {}
+impl std::error::Error for Error {
+    /// For the kind `Function`, what that function returned.
+    fn source(&self) -> Option<&(dyn std::error::Error + 'static)> {
+        Some(&**self.0.cause.as_ref()?.0)
+    }
+}
+
+/// Its first line.
+pub(crate) fn panic_message(panic: &(dyn Any + Send)) -> &str {
+    let message = panic.downcast_ref::<String>().map(String::as_str).or_else(|| panic.downcast_ref().copied());
+    message.and_then(|message| message.lines().next()).unwrap_or("a panic")
+}
 
 /// Runs `work` on a stack that any statement within the limits fits, and turns a panic into an error.
 pub(crate) fn guarded<T>(work: impl FnOnce() -> tenrel_plan::Result<T>) -> Result<T> {
     // Shared state is only ever replaced whole, so a panic leaves none half changed.
     let outcome = tenrel_datafusion::with_deep_stack(|| catch_unwind(AssertUnwindSafe(work)));
-    let result = outcome.unwrap_or_else(|panic| {
-        let message = panic.downcast_ref::<String>().map(String::as_str).or_else(|| panic.downcast_ref().copied());
-        Err(tenrel_plan::Error::internal(message.and_then(|message| message.lines().next()).unwrap_or("a panic")))
-    });
-    result.map_err(Error)
+    outcome.unwrap_or_else(|panic| Err(tenrel_plan::Error::internal(panic_message(&*panic)))).map_err(Error)
 }

@@ -83,7 +83,7 @@ impl Context<'_> {
         count: impl FnOnce(Batches) -> Result<usize>,
     ) -> Result<Vec<String>> {
         let start = Instant::now();
-        let plan = self.session.frontend.optimize(plan)?;
+        let plan = self.optimize(plan)?;
         if analyze {
             self.require_device_for(&plan)?;
         }

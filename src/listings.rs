@@ -6,10 +6,11 @@ use arrow::array::{ArrayRef, RecordBatch, StringViewArray};
 use itertools::Itertools;
 use tenrel_plan::tensor::{Function, Level, Output};
 use tenrel_plan::{Error, Result};
-use tenrel_sql::{Name, Object, Query, sql_type};
+use tenrel_sql::{External, Name, Object, Query, sql_type};
 
 use crate::Rows;
-use crate::catalog::{Catalog, Entry, Origin};
+use crate::catalog::Catalog;
+use crate::entry::{Entry, Origin};
 use crate::settings::{SETTINGS, Setting, Settings};
 
 pub(crate) fn text_table<const N: usize>(
@@ -49,37 +50,50 @@ fn outputs(function: &Function) -> String {
     }
 }
 
+fn external_inputs(function: &External) -> impl Iterator<Item = [String; 2]> {
+    (1..).zip(&function.parameters).map(|(number, data_type)| [format!("${number}"), sql_type(data_type)])
+}
+
+/// The inputs and the outputs.
+fn types(entry: &Entry) -> [String; 2] {
+    match entry {
+        Entry::External(function) => {
+            [external_inputs(function).map(|input| input.join(" ")).join(", "), sql_type(&function.result)]
+        }
+        other => other.function().map(|function| [inputs(function), outputs(function)]).unwrap_or_default(),
+    }
+}
+
 pub(crate) fn objects(catalog: &Catalog, object: Object) -> Result<Rows> {
-    let entries = catalog.all(object.into());
+    if object == Object::Table {
+        return text_table(["name"], catalog.all(object.into()).map(|slot| [slot.name.clone()]));
+    }
+    let entries: Vec<_> =
+        catalog.of_kind(object).map(|slot| slot.entry().map(|entry| (slot.name.clone(), entry))).try_collect()?;
+    let entries = entries.into_iter().map(|(name, entry)| (name, entry, types(entry)));
     match object {
-        Object::Table => text_table(["name"], entries.map(|(name, _)| [name.into()])),
         Object::View => {
-            let view = |(name, entry): (&str, &Entry)| match entry {
-                Entry::View(statement) => Some([name.into(), statement.to_string()]),
+            let view = |(name, entry, _): (String, &Entry, _)| match entry {
+                Entry::View(statement) => Some([name, statement.to_string()]),
                 _ => None,
             };
             text_table(["name", "definition"], entries.filter_map(view))
         }
         Object::Model => {
-            let model = |(name, entry): (&str, &Entry)| match entry {
-                Entry::Model { function, origin } => {
-                    let (format, source) = match origin {
-                        Origin::File { format, path } => (format, path),
-                        Origin::Trained(trained) => (&trained.kind, &trained.summary),
-                    };
-                    Some([name.into(), format.to_string(), inputs(function), outputs(function), source.clone()])
-                }
-                _ => None,
+            let model = |(name, entry, [inputs, outputs]): (String, &Entry, [String; 2])| {
+                let (format, source) = match entry {
+                    Entry::Model { origin: Origin::File { format, path }, .. } => (format, path),
+                    Entry::Model { origin: Origin::Trained(trained), .. } => (&trained.kind, &trained.summary),
+                    _ => return None,
+                };
+                Some([name, format.clone(), inputs, outputs, source.clone()])
             };
             text_table(["name", "format", "inputs", "outputs", "source"], entries.filter_map(model))
         }
-        Object::Function => {
-            let function = |(name, entry): (&str, &Entry)| match entry {
-                Entry::Function(function) => Some([name.into(), inputs(function), outputs(function)]),
-                _ => None,
-            };
-            text_table(["name", "inputs", "outputs"], entries.filter_map(function))
-        }
+        _ => text_table(
+            ["name", "inputs", "outputs"],
+            entries.map(|(name, _, [inputs, outputs])| [name, inputs, outputs]),
+        ),
     }
 }
 
@@ -92,6 +106,13 @@ pub(crate) fn columns(query: &Query) -> Result<Rows> {
 
 /// One row for each input, or for each of its features if they have names, and one for each output.
 pub(crate) fn signature(entry: &Entry) -> Result<Rows> {
+    if let Entry::External(function) = entry {
+        let inputs = external_inputs(function).map(|[name, ty]| ["input".into(), name, ty]);
+        return text_table(
+            ["role", "name", "type"],
+            inputs.chain([["output".into(), "result".into(), sql_type(&function.result)]]),
+        );
+    }
     let function = entry.function().ok_or_else(|| Error::internal("a function that is not one"))?;
     let mut rows = vec![];
     for parameter in &function.parameters {

@@ -1,6 +1,5 @@
 //! Carrying out one bound statement.
 
-use std::path::Path;
 use std::sync::Arc;
 
 use arrow::array::RecordBatch;
@@ -11,11 +10,10 @@ use tenrel_cuda::Placer;
 use tenrel_datafusion::{Executable, Run, StoredTable};
 use tenrel_llvm::Options;
 use tenrel_plan::{Batches, Error, Result, plural};
-use tenrel_reference::Reference;
-use tenrel_sql::{Catalog as _, Command, Existing, Name, Object, Query, Summarize};
+use tenrel_sql::{Command, Name, Query, Summarize};
 use tenrel_storage::Table;
 
-use crate::catalog::{Catalog, Entry, Origin, Snapshot};
+use crate::catalog::Snapshot;
 use crate::memory::{WithFallback, working_limit};
 use crate::monitor::Call;
 use crate::placement::{Placement, Policy, has_models, is_parallel};
@@ -42,39 +40,13 @@ pub(crate) fn schema_of(query: &Query) -> SchemaRef {
 }
 
 impl Context<'_> {
-    pub(crate) fn execute(&self, command: Command) -> Result<Rows> {
+    /// For a statement that leaves the catalog as it is.
+    pub(crate) fn read(&self, command: Command) -> Result<Rows> {
         let (catalog, settings) = (&self.snapshot.catalog, &self.configuration.settings);
         match command {
             Command::Query(query) => self.require_device().and_then(|()| self.query(query)),
-            Command::CreateTable { name, existing, layout, rows } => {
-                self.create(Object::Table, &name, existing, || self.new_table(layout, rows))
-            }
             Command::CreateIndex => Ok(Rows::done("no index is needed")),
-            Command::CreateView { name, existing, statement } => {
-                self.create(Object::View, &name, existing, || Ok(Entry::View(statement)))
-            }
-            Command::CreateModel { name, existing, path } => self.create(Object::Model, &name, existing, || {
-                let model = tenrel_models::load_under(&self.call.control, &name.text, Path::new(&path.text))
-                    .map_err(|error| error.at(path.span))?;
-                let origin = Origin::File { format: model.format, path: path.text };
-                Ok(Entry::Model { function: model.function.into(), origin })
-            }),
-            Command::TrainModel { name, existing, training } => {
-                self.create(Object::Model, &name, existing, || self.train(&name, *training))
-            }
             Command::ExportModel { name, path } => self.export(&name, &path),
-            Command::CreateFunction { name, existing, definition } => {
-                self.create(Object::Function, &name, existing, || self.define(&definition))
-            }
-            Command::Drop { object, names, if_exists } => {
-                let (mut next, mut dropped) = (Catalog::clone(catalog), false);
-                for name in &names {
-                    dropped |= next.remove(object, name, if_exists)?;
-                }
-                self.publish(next)?;
-                Ok(Rows::done(format!("{} {}", object.word(), if dropped { "dropped" } else { "does not exist" })))
-            }
-            Command::Change { change, table, rows } => self.change(change, &table, rows),
             Command::Copy { rows, destination } => {
                 let rows = self.query(rows)?;
                 Ok(Rows::done(count_rows(destination.write(rows.schema(), rows.into_batches())?, "written")))
@@ -93,6 +65,7 @@ impl Context<'_> {
             Command::ExplainTraining { analyze, level, name, training } => {
                 self.explain_training(&name, *training, analyze, level.as_ref())
             }
+            _ => Err(Error::internal("a change is run as a query")),
         }
     }
 
@@ -136,9 +109,13 @@ impl Context<'_> {
         (*device != Device::Cpu).then(|| Placer::new(self.session.gpus.clone(), *device == Device::Cuda, compiler))
     }
 
+    pub(crate) fn optimize(&self, plan: LogicalPlan) -> Result<LogicalPlan> {
+        StoredTable::narrow_scans(self.session.frontend.optimize(plan)?).map_err(|error| tenrel_sql::translate(&error))
+    }
+
     fn rows(&self, plan: LogicalPlan) -> Result<Batches> {
         self.require_device_for(&plan)?;
-        let (policy, plan) = (self.policy(&plan), self.session.frontend.optimize(plan)?);
+        let (policy, plan) = (self.policy(&plan), self.optimize(plan)?);
         // Partitions would compete for the memory that the second run is short of.
         let (run, fallback) =
             (self.run(is_parallel(&plan)), policy.may_interpret().then(|| (self.run(false), plan.clone())));
@@ -166,7 +143,8 @@ impl Context<'_> {
     }
 
     pub(crate) fn working_limit(&self) -> Option<usize> {
-        Some(working_limit(self.configuration.settings.memory_limit?, self.snapshot.catalog.table_bytes()))
+        let cached = self.session.database.folder.as_ref().map_or(0, |folder| folder.cached_bytes());
+        Some(working_limit(self.configuration.settings.memory_limit?, self.snapshot.catalog.table_bytes() + cached))
     }
 
     pub(crate) fn run(&self, parallel: bool) -> Run {
@@ -186,43 +164,5 @@ impl Context<'_> {
         let plan = tenrel_sql::interpret(plan)?;
         let executable = run.plan(&plan)?;
         Ok((plan, executable))
-    }
-
-    /// The one point at which a statement changes the session.
-    pub(crate) fn publish(&self, catalog: Catalog) -> Result<()> {
-        self.snapshot.control.check()?;
-        *self.session.catalog.write() = Arc::new(catalog);
-        Ok(())
-    }
-
-    fn create(
-        &self,
-        object: Object,
-        name: &Name,
-        existing: Existing,
-        make: impl FnOnce() -> Result<Entry>,
-    ) -> Result<Rows> {
-        if !self.snapshot.catalog.admits(object, name, existing)? {
-            return Ok(Rows::done(format!("{} already exists", object.word())));
-        }
-        let (entry, mut next) = (make()?, Catalog::clone(&self.snapshot.catalog));
-        let status = match &entry {
-            Entry::Table(table, _) if table.rows() > 0 => {
-                format!("table created, {}", count_rows(table.rows(), "inserted"))
-            }
-            Entry::Model { origin: Origin::Trained(trained), .. } => format!("model created, {}", trained.summary),
-            _ => format!("{} created", object.word()),
-        };
-        next.put(&name.text, entry);
-        self.publish(next)?;
-        Ok(Rows::done(status))
-    }
-
-    fn define(&self, definition: &Name) -> Result<Entry> {
-        let callee = |name: &str| self.snapshot.function(name);
-        let function = tenrel_tensor::define(&definition.text, &callee, &self.snapshot.function_names(), &Reference);
-        let start = definition.span.start;
-        let shift = |error: Error| Error { span: error.span.map(|span| start + span.start..start + span.end), ..error };
-        Ok(Entry::Function(function.map_err(shift)?.into()))
     }
 }

@@ -15,7 +15,7 @@ use tenrel_sql::{Examples, Name, Object, Query, Training};
 use tenrel_training::{Environment, Known, Options, Setting, Trained, Word};
 
 use crate::Rows;
-use crate::catalog::{Entry, Origin};
+use crate::entry::{Entry, Origin};
 use crate::listings::text_table;
 use crate::memory::ran_out;
 use crate::placement::is_parallel;
@@ -38,7 +38,7 @@ impl tenrel_training::Query for Source<'_> {
         if in_order {
             return context.query(query.clone())?.into_batches().try_for_each(|batch| sink(batch?));
         }
-        let plan = context.session.frontend.optimize(context.resolve(query.plan.clone())?)?;
+        let plan = context.optimize(context.resolve(query.plan.clone())?)?;
         let policy = context.policy(&plan);
         let (run, has_begun) = (context.run(is_parallel(&plan)), Arc::new(AtomicBool::new(false)));
         let (budget, begins, inner) = (run.budget().clone(), has_begun.clone(), sink.clone());
@@ -123,7 +123,7 @@ impl Context<'_> {
                 if gpus.has_failed() { train_on(cpu) } else { outcome }
             }
         }?;
-        Ok(Entry::Model { function: trained.function.clone(), origin: Origin::Trained(trained.into()) })
+        Ok(Entry::trained(trained))
     }
 
     fn train_on(&self, runner: &dyn Runner, name: &Name, options: &Options, examples: &Examples) -> Result<Trained> {
@@ -136,8 +136,7 @@ impl Context<'_> {
         {
             Entry::Model { origin: Origin::Trained(trained), .. } => Ok(Known::Trained(trained.clone())),
             Entry::Model { function, .. } => Ok(Known::Imported(function.clone())),
-            Entry::Function(function) => Ok(Known::Function(function.clone())),
-            _ => Err(Error::internal("a function that is not one")),
+            _ => self.snapshot.catalog.tensor_function(&word.text).cloned().map(Known::Function),
         };
         let environment = Environment {
             runner,

@@ -9,7 +9,7 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import IO
 
-from bench.measure import BenchError, Rows, peak_bytes
+from bench.measure import BenchError, Rows, peak_bytes, restart_peak
 from bench.sql import quoted
 
 
@@ -42,15 +42,16 @@ class Shell:
         return peak_bytes(self.process.pid)
 
     def restart_peak(self) -> int:
-        """Lowers the peak to the present resident set, and returns that."""
-        Path(f"/proc/{self.process.pid}/clear_refs").write_text("5")
-        return self.peak_bytes()
+        return restart_peak(self.process.pid)
 
 
 @contextmanager
-def shell(threads: int, tables: Mapping[str, Path], models: Mapping[str, Path]) -> Iterator[Shell]:
+def shell(
+    threads: int, tables: Mapping[str, Path], models: Mapping[str, Path], folder: Path | None = None
+) -> Iterator[Shell]:
     """A fresh process with the tables and models loaded."""
     command = [os.environ["TENREL"], "--format", "jsonl", "--engine", "compiled", "--threads", str(threads)]
+    command += ["--db", str(folder)] if folder else []
     with (
         tempfile.TemporaryFile("w+") as messages,
         subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, stderr=messages, text=True) as process,

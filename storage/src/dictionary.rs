@@ -32,6 +32,10 @@ impl Dictionary {
         if self.values.is_empty() { StringViewArray::from(vec![""]) } else { self.values.clone() }
     }
 
+    pub fn entries(&self) -> &StringViewArray {
+        &self.values
+    }
+
     pub fn bytes(&self) -> usize {
         self.values.get_buffer_memory_size()
     }
@@ -73,7 +77,7 @@ impl Dictionary {
         Ok(Some((dictionary, UInt16Array::new(codes.into(), strings.nulls().cloned()))))
     }
 
-    fn extended(&self, added: &[&str]) -> Result<Self> {
+    pub fn extended(&self, added: &[&str]) -> Result<Self> {
         let values = concat(&[&self.values, &StringViewArray::from_iter_values(added).gc()])?;
         let values = values.as_string_view();
         let values = if values.data_buffers().len() > MAX_BUFFERS { values.gc() } else { values.clone() };

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use arrow::array::{Array, ArrayRef, AsArray};
 use arrow::compute::{CastOptions, cast_with_options, concat, take};
 use arrow::datatypes::{DataType, FieldRef};
-use tenrel_plan::{Bounds, Encoding, Error, ErrorKind, Range, Repr, Result, SourceColumn};
+use tenrel_plan::{Bounds, Encoding, Error, Range, Repr, Result, SourceColumn};
 
 use crate::dictionary::Dictionary;
 use crate::statistics::Sketch;
@@ -13,13 +13,15 @@ use crate::{real, whole};
 
 #[derive(Clone, Debug)]
 pub struct Format {
-    field: FieldRef,
-    form: Form,
-    has_nulls: bool,
+    pub(crate) field: FieldRef,
+    pub(crate) form: Form,
+    pub(crate) has_nulls: bool,
+    /// Of strings that are no longer coded: what the codes mean that saved segments still have.
+    pub(crate) retired: Option<Arc<Dictionary>>,
 }
 
 #[derive(Clone, Debug)]
-enum Form {
+pub(crate) enum Form {
     Plain,
     /// Whole numbers within `range`, which is `None` until the first that is not NULL.
     Whole {
@@ -43,7 +45,25 @@ impl Format {
             Repr::F32 | Repr::F64 => Form::Real(Bounds::EMPTY),
             _ => Form::Plain,
         };
-        Self { field, form, has_nulls: false }
+        Self { field, form, has_nulls: false, retired: None }
+    }
+
+    /// For arrays that others own, and may even change. Nothing is known of their values.
+    pub fn borrowed(field: FieldRef, has_nulls: bool) -> Self {
+        Self { field, form: Form::Plain, has_nulls, retired: None }
+    }
+
+    pub fn dictionary(&self) -> Option<&Arc<Dictionary>> {
+        if let Form::Coded { dictionary, .. } = &self.form { Some(dictionary) } else { self.retired.as_ref() }
+    }
+
+    /// The bounds of a stored array, if it has whole numbers.
+    pub fn range_of(&self, array: &ArrayRef) -> Option<Range> {
+        self.is_whole().then(|| whole::range(array)).flatten()
+    }
+
+    pub fn is_whole(&self) -> bool {
+        matches!(self.form, Form::Whole { .. })
     }
 
     /// The type of the arrays in segments.
@@ -58,7 +78,7 @@ impl Format {
 
     /// The memory that the column takes outside its segments.
     pub fn bytes(&self) -> usize {
-        if let Form::Coded { dictionary, .. } = &self.form { dictionary.bytes() } else { 0 }
+        self.dictionary().map_or(0, |dictionary| dictionary.bytes())
     }
 
     pub fn describe(&self) -> SourceColumn {
@@ -92,7 +112,7 @@ impl Format {
         let has_nulls = pieces.iter().any(|piece| piece.logical_null_count() > 0);
         if has_nulls && !self.field.is_nullable() {
             let message = format!("column `{}` is NOT NULL, but a new row has NULL there", self.field.name());
-            return Err(Error::new(ErrorKind::Data, message));
+            return Err(Error::constraint(message));
         }
         let mut next = Self { has_nulls: self.has_nulls || has_nulls, ..self.clone() };
         let cast_all = |to| pieces.iter().map(|piece| cast(piece, to)).collect::<Result<Vec<_>>>();
@@ -115,7 +135,7 @@ impl Format {
                 let strings = concatenate(&cast_all(&DataType::Utf8View)?)?;
                 let seen = seen + strings.len() - strings.null_count();
                 let Some((dictionary, codes)) = dictionary.encode(strings.as_string_view(), seen)? else {
-                    return Self { form: Form::Plain, ..next }.admit(pieces);
+                    return Self { form: Form::Plain, retired: Some(dictionary.clone()), ..next }.admit(pieces);
                 };
                 next.form = Form::Coded { dictionary, seen };
                 whole::convert(&[Arc::new(codes)], &next.stored_type(), 0)?
@@ -124,26 +144,19 @@ impl Format {
         Ok((next, array))
     }
 
-    /// Whether arrays in the `earlier` format of this column are also in this one.
-    pub fn includes(&self, earlier: &Self) -> bool {
-        // The zeros under the NULLs of a column with no number yet may lie outside its first range.
-        let fillers_stray = match (&earlier.form, &self.form) {
-            (Form::Whole { range: None, .. }, Form::Whole { range: Some(range), .. }) => {
-                !range.contains(Range::point(0))
+    /// Brings an array from an earlier format of this column into this one, if it is not in it.
+    pub fn conform(&self, array: ArrayRef) -> Result<ArrayRef> {
+        let stored = self.stored_type();
+        match (&self.form, &self.retired) {
+            // The zeros under the NULLs of a column that had no number yet may lie outside its range.
+            (Form::Whole { range, .. }, _) if *array.data_type() != stored || array.null_count() == array.len() => {
+                whole::convert(&[array], &stored, or_zero(*range).min)
             }
-            _ => false,
-        };
-        !fillers_stray && self.stored_type() == earlier.stored_type()
-    }
-
-    /// Brings an array from the `earlier` format of this column into this one.
-    pub fn recode(&self, earlier: &Self, array: &ArrayRef) -> Result<ArrayRef> {
-        let filler = match self.form {
-            Form::Plain | Form::Real(_) => return earlier.decode(array),
-            Form::Whole { range, .. } => or_zero(range).min,
-            Form::Coded { .. } => 0,
-        };
-        whole::convert(std::slice::from_ref(array), &self.stored_type(), filler)
+            _ if *array.data_type() == stored => Ok(array),
+            (Form::Coded { .. }, _) => whole::convert(&[array], &stored, 0),
+            (_, Some(dictionary)) => cast(&take(&dictionary.values(), &array, None)?, &stored),
+            (_, None) => cast(&array, &stored),
+        }
     }
 
     /// A stored array in the column's own type.

@@ -7,10 +7,12 @@ use arrow::array::{ArrayRef, BooleanArray, RecordBatch, RecordBatchOptions, UInt
 use arrow::buffer::BooleanBuffer;
 use arrow::compute::filter_record_batch;
 use arrow::datatypes::{DataType, Field, Fields, Schema, SchemaRef};
-use tenrel_plan::{Batches, Control, Range, Result, Source, SourceColumn, SourceInfo};
+use itertools::Itertools;
+use tenrel_plan::{Batches, Comparison, Control, Range, Result, Source, SourceColumn, SourceInfo};
 
 use crate::Table;
-use crate::segment::{SEGMENT_ROWS, row_id};
+use crate::segment::{SEGMENT_ROWS, Segment, row_id};
+use crate::statistics::Sample;
 
 const ROW_ID: &str = "rowid";
 const LIVE: &str = "live";
@@ -37,7 +39,7 @@ impl Table {
                 None => (self.describe_row_id(), DataType::UInt64),
             })
             .unzip();
-        let live = self.segments().any(|segment| segment.live.is_some()).then_some(columns.len());
+        let live = self.scanned().any(|(_, segment)| segment.live.is_some()).then_some(columns.len());
         if live.is_some() {
             described.push(SourceColumn::plain(LIVE, DataType::Boolean, false));
             stored_types.push(DataType::Boolean);
@@ -64,20 +66,57 @@ impl Table {
             columns.iter().map(|&index| all.fields().get(index).cloned().unwrap_or_else(row_id)).collect();
         let schema = Arc::new(Schema::new_with_metadata(fields, all.metadata().clone()));
 
-        let stored_rows: usize = self.segments().map(|segment| segment.stored_rows).sum();
+        let stored_rows = self.scanned_rows();
         let share = stored_rows * partition / partitions..stored_rows * (partition + 1) / partitions;
         control.expect_rows(share.len());
         let mut pieces = Vec::new();
         let mut first_row = 0;
-        for (position, segment) in self.segments().enumerate() {
+        for (position, segment) in self.scanned() {
             let [start, end] =
                 [share.start, share.end].map(|row| row.saturating_sub(first_row).min(segment.stored_rows));
-            pieces.extend((start..end).step_by(DECODED_ROWS).map(|row| (position, row..end.min(row + DECODED_ROWS))));
+            pieces.extend((start < end).then_some((position, start..end)));
             first_row += segment.stored_rows;
         }
         let scan = Scan { table: self.clone(), columns: columns.into(), schema, control };
-        let batches = pieces.into_iter().map(move |(position, rows)| scan.decoded_batch(position, rows));
+        let batches = pieces.into_iter().map(move |(position, rows)| scan.decoded_batches(position, rows));
+        let batches = batches.flatten_ok().map(Result::flatten);
         Box::new(batches.filter(|batch| !batch.as_ref().is_ok_and(|batch| batch.num_rows() == 0)))
+    }
+
+    /// The same table for scans alone, less the segments in which no row passes every test: of a column against one value.
+    /// `None` if that leaves all.
+    pub fn narrowed(&self, tests: &[(usize, Comparison, ArrayRef)]) -> Option<Self> {
+        let bound = |(index, comparison, value): &(usize, Comparison, ArrayRef)| {
+            let format = self.formats.get(*index).filter(|format| format.field.data_type() == value.data_type())?;
+            let (value, all) = (format.range_of(value)?.min, Range { min: i128::MIN, max: i128::MAX });
+            let passing = match comparison {
+                Comparison::Equal => Range::point(value),
+                Comparison::Less => Range { max: value - 1, ..all },
+                Comparison::LessOrEqual => Range { max: value, ..all },
+                Comparison::Greater => Range { min: value + 1, ..all },
+                Comparison::GreaterOrEqual => Range { min: value, ..all },
+                Comparison::NotEqual | Comparison::NotDistinct => return None,
+            };
+            Some((*index, passing))
+        };
+        let bounds: Vec<_> = tests.iter().filter_map(bound).collect();
+        let may_pass =
+            |(_, segment): &(usize, &Segment)| bounds.iter().all(|&(index, passing)| segment.may_have(index, passing));
+        let (wanted, rows): (Vec<_>, Vec<_>) =
+            self.scanned().filter(may_pass).map(|(at, segment)| (at, segment.live_rows)).unzip();
+        let (rows, sample) = (rows.into_iter().sum(), Sample::default());
+        (rows < self.rows).then(|| Self { wanted: Some(wanted.into()), rows, sample, ..self.clone() })
+    }
+
+    /// The segments that scans read, with their positions.
+    pub(crate) fn scanned(&self) -> impl Iterator<Item = (usize, &Segment)> {
+        let is_wanted =
+            |position: &usize| self.wanted.as_ref().is_none_or(|wanted| wanted.binary_search(position).is_ok());
+        self.segments().enumerate().filter(move |(position, _)| is_wanted(position))
+    }
+
+    fn scanned_rows(&self) -> usize {
+        self.scanned().map(|(_, segment)| segment.stored_rows).sum()
     }
 
     fn describe_row_id(&self) -> SourceColumn {
@@ -98,8 +137,7 @@ impl Scan {
     fn encoded_batch(&self, position: usize) -> Result<RecordBatch> {
         let segment = self.table.segment(position);
         let rows = segment.stored_rows;
-        let column = |&index: &usize| segment.columns.get(index).cloned().unwrap_or_else(|| row_ids(position, 0..rows));
-        let mut columns: Vec<_> = self.columns.iter().map(column).collect();
+        let mut columns = self.stored_columns(position, 0..rows)?;
         if self.schema.fields().len() > columns.len() {
             let live = segment.live.clone().unwrap_or_else(|| ALL_LIVE.slice(0, rows));
             columns.push(Arc::new(BooleanArray::from(live)));
@@ -107,17 +145,34 @@ impl Scan {
         self.deliver(columns, rows)
     }
 
-    fn decoded_batch(&self, position: usize, rows: ops::Range<usize>) -> Result<RecordBatch> {
-        let segment = self.table.segment(position);
+    /// The segment is read once, and decoded a batch at a time.
+    fn decoded_batches(
+        &self,
+        position: usize,
+        rows: ops::Range<usize>,
+    ) -> Result<impl Iterator<Item = Result<RecordBatch>> + use<>> {
+        let (scan, live) = (self.clone(), self.table.segment(position).live.clone());
+        let stored = self.stored_columns(position, rows.clone())?;
+        Ok((0..rows.len()).step_by(DECODED_ROWS).map(move |start| {
+            let length = DECODED_ROWS.min(rows.len() - start);
+            let decode = |(&index, column): (&usize, &ArrayRef)| match scan.table.formats.get(index) {
+                Some(format) => format.decode(&column.slice(start, length)),
+                None => Ok(column.slice(start, length)),
+            };
+            let batch = scan.deliver(scan.columns.iter().zip(&stored).map(decode).collect::<Result<_>>()?, length)?;
+            Ok(match &live {
+                Some(live) => filter_record_batch(&batch, &live.slice(rows.start + start, length).into())?,
+                None => batch,
+            })
+        }))
+    }
+
+    fn stored_columns(&self, position: usize, rows: ops::Range<usize>) -> Result<Vec<ArrayRef>> {
         let column = |&index: &usize| match self.table.formats.get(index) {
-            Some(format) => format.decode(&segment.columns[index].slice(rows.start, rows.len())),
+            Some(format) => self.table.segment(position).read(index, format, rows.clone()),
             None => Ok(row_ids(position, rows.clone())),
         };
-        let batch = self.deliver(self.columns.iter().map(column).collect::<Result<_>>()?, rows.len())?;
-        Ok(match &segment.live {
-            Some(live) => filter_record_batch(&batch, &live.slice(rows.start, rows.len()).into())?,
-            None => batch,
-        })
+        self.columns.iter().map(column).collect()
     }
 
     fn deliver(&self, columns: Vec<ArrayRef>, rows: usize) -> Result<RecordBatch> {
@@ -134,9 +189,9 @@ impl Source for Scan {
     }
 
     fn open(&self, _partition: usize) -> Result<Batches> {
-        self.control.expect_rows(self.table.segments().map(|segment| segment.stored_rows).sum());
-        let scan = self.clone();
-        Ok(Box::new((0..self.table.segment_count()).map(move |position| scan.encoded_batch(position))))
+        self.control.expect_rows(self.table.scanned_rows());
+        let (scan, positions) = (self.clone(), self.table.scanned().map(|(position, _)| position).collect::<Vec<_>>());
+        Ok(Box::new(positions.into_iter().map(move |position| scan.encoded_batch(position))))
     }
 }
 

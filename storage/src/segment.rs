@@ -1,21 +1,29 @@
 //! An immutable run of encoded rows, and which of them are deleted.
 
+use std::ops;
 use std::sync::Arc;
 
 use arrow::array::{ArrayRef, BooleanArray, BooleanBufferBuilder};
 use arrow::buffer::BooleanBuffer;
 use arrow::compute::filter;
-use tenrel_plan::Result;
+use tenrel_plan::{Range, Result};
 
-use crate::format::gather;
+use crate::disk::Record;
+use crate::format::{Format, gather};
+use crate::ipc;
+use crate::keys::KeyFilters;
 
 /// The most rows that a segment holds.
 pub const SEGMENT_ROWS: usize = 1 << 16;
 
-#[derive(Clone, Debug)]
+#[derive(Clone)]
 pub struct Segment {
-    pub columns: Arc<[ArrayRef]>,
-    pub bytes: usize,
+    /// Rises from each segment of a table to the next.
+    pub key: u64,
+    pub columns: Columns,
+    /// For each column of whole numbers that has some: their bounds.
+    pub ranges: Arc<[Option<Range>]>,
+    pub key_filters: Arc<KeyFilters>,
     /// Deleted rows included.
     pub stored_rows: usize,
     pub live_rows: usize,
@@ -23,19 +31,73 @@ pub struct Segment {
     pub live: Option<BooleanBuffer>,
 }
 
+#[derive(Clone)]
+pub enum Columns {
+    /// With their bytes.
+    Held(Arc<[ArrayRef]>, usize),
+    /// A part for each, in the format that it had then.
+    Saved(Record),
+}
+
+impl Columns {
+    pub fn held(columns: Vec<ArrayRef>) -> Self {
+        let bytes = columns.iter().map(|column| column.get_buffer_memory_size()).sum();
+        Self::Held(columns.into(), bytes)
+    }
+}
+
 impl Segment {
-    pub fn new(columns: Vec<ArrayRef>, rows: usize) -> Self {
-        Self { bytes: bytes_of(&columns), columns: columns.into(), stored_rows: rows, live_rows: rows, live: None }
+    pub fn new(key: u64, columns: Columns, ranges: Arc<[Option<Range>]>, rows: usize) -> Self {
+        Self { key, columns, ranges, key_filters: Arc::default(), stored_rows: rows, live_rows: rows, live: None }
+    }
+
+    /// `columns` are in their `formats`.
+    pub fn of(key: u64, columns: Vec<ArrayRef>, formats: &[Format], rows: usize) -> Self {
+        let ranges = columns.iter().zip(formats).map(|(column, format)| format.range_of(column)).collect();
+        Self::new(key, Columns::held(columns), ranges, rows)
     }
 
     /// The live rows of `segments`, which are at least one, as a single segment.
-    pub fn merge(segments: &[Self]) -> Result<Self> {
+    pub fn merge(segments: &[Self], formats: &[Format]) -> Result<Self> {
         if let [only @ Self { live: None, .. }] = segments {
             return Ok(only.clone());
         }
-        let column = |index| gather(&segments.iter().map(|s| s.live_values(index)).collect::<Result<Vec<_>>>()?);
-        let columns = (0..segments[0].columns.len()).map(column).collect::<Result<_>>()?;
-        Ok(Self::new(columns, segments.iter().map(|segment| segment.live_rows).sum()))
+        let column = |(index, format)| {
+            gather(&segments.iter().map(|segment| segment.live_values(index, format)).collect::<Result<Vec<_>>>()?)
+        };
+        let columns = formats.iter().enumerate().map(column).collect::<Result<_>>()?;
+        Ok(Self::of(segments[0].key, columns, formats, segments.iter().map(|segment| segment.live_rows).sum()))
+    }
+
+    /// The memory that it holds on to.
+    pub fn bytes(&self) -> usize {
+        if let Columns::Held(_, bytes) = self.columns { bytes } else { 0 }
+    }
+
+    /// Some rows of a column, in `format`.
+    pub fn read(&self, index: usize, format: &Format, rows: ops::Range<usize>) -> Result<ArrayRef> {
+        let whole = match &self.columns {
+            Columns::Held(columns, _) => columns[index].clone(),
+            // Versions with different formats may share it, and only what is saved can become any of those.
+            Columns::Saved(record) => match record.cached(index) {
+                Some(cached) if *cached.data_type() == format.stored_type() => cached,
+                _ => {
+                    let column = format.conform(ipc::read_array(&record.part(index)?)?)?;
+                    record.cache(index, column.clone());
+                    column
+                }
+            },
+        };
+        format.conform(if rows.len() == whole.len() { whole } else { whole.slice(rows.start, rows.len()) })
+    }
+
+    pub fn column(&self, index: usize, format: &Format) -> Result<ArrayRef> {
+        self.read(index, format, 0..self.stored_rows)
+    }
+
+    /// Whether a column of whole numbers may have one in `range`.
+    pub fn may_have(&self, index: usize, range: Range) -> bool {
+        self.ranges[index].is_some_and(|own| own.min <= range.max && range.min <= own.max)
     }
 
     /// Marks rows as deleted. The columns are shared, not copied.
@@ -54,16 +116,13 @@ impl Segment {
         self.live_rows * 2 < self.stored_rows
     }
 
-    fn live_values(&self, column: usize) -> Result<ArrayRef> {
+    pub fn live_values(&self, index: usize, format: &Format) -> Result<ArrayRef> {
+        let column = self.column(index, format)?;
         Ok(match &self.live {
-            Some(live) => filter(&self.columns[column], &BooleanArray::from(live.clone()))?,
-            None => self.columns[column].clone(),
+            Some(live) => filter(&column, &BooleanArray::from(live.clone()))?,
+            None => column,
         })
     }
-}
-
-pub fn bytes_of(columns: &[ArrayRef]) -> usize {
-    columns.iter().map(|column| column.get_buffer_memory_size()).sum()
 }
 
 /// A row id is the position of the row's segment in its version, then of the row in the segment.

@@ -1,16 +1,23 @@
 //! What the optimizer is told of a table: distinct counts, and a sample of its rows.
 
-use std::sync::{Arc, OnceLock};
+use std::collections::HashMap;
+use std::sync::Arc;
 
-use arrow::array::{Array, ArrayRef, RecordBatch, RecordBatchOptions};
-use arrow::compute::interleave;
+use arrow::array::{ArrayRef, RecordBatch, RecordBatchOptions, UInt32Array};
+use arrow::compute::take;
+use itertools::Itertools;
+use parking_lot::Mutex;
 use tenrel_plan::Result;
 
 use crate::Table;
-use crate::format::{Format, gather};
+use crate::format::gather;
+use crate::segment::{Columns, Segment};
 
 const REGISTER_BITS: u32 = 9;
 const SAMPLE_ROWS: usize = 1024;
+/// Drawing from saved segments means reading them, so it is from at most this many.
+const MOST_SAVED_SEGMENTS: usize = 32;
+const MOST_SAMPLES: usize = 64;
 /// Odd, and with no pattern in its bits.
 const MULTIPLIER: u64 = 0x9e37_79b9_7f4a_7c15;
 
@@ -26,6 +33,14 @@ fn scramble(value: u64) -> u64 {
 impl Sketch {
     pub fn new() -> Self {
         Self(Box::new([0; _]))
+    }
+
+    pub fn from_bytes(registers: &[u8]) -> Option<Self> {
+        Some(Self(Box::new(registers.try_into().ok()?)))
+    }
+
+    pub fn bytes(&self) -> &[u8] {
+        &self.0[..]
     }
 
     pub fn add(&mut self, value: u64) {
@@ -45,10 +60,10 @@ impl Sketch {
     }
 }
 
-/// Drawn when it is first asked for, and shared by versions until an eighth of the rows have changed.
+/// Drawn for each set of columns when it is first asked for, and shared by versions until an eighth of the rows have changed.
 #[derive(Clone, Default)]
 pub struct Sample {
-    rows: Arc<OnceLock<Option<RecordBatch>>>,
+    rows: Arc<Mutex<HashMap<Vec<usize>, RecordBatch>>>,
     changes: usize,
 }
 
@@ -63,31 +78,46 @@ impl Sample {
 impl Table {
     /// Of the columns up to the first that is not in the schema.
     pub(crate) fn sample_of(&self, columns: &[usize]) -> Option<RecordBatch> {
-        let all = self.sample.rows.get_or_init(|| self.draw().ok().flatten()).as_ref()?;
-        all.project(&columns.iter().copied().take_while(|&index| index < all.num_columns()).collect::<Vec<_>>()).ok()
+        let columns = columns.iter().copied().take_while(|&index| index < self.formats.len()).collect_vec();
+        let mut drawn = self.sample.rows.lock();
+        if drawn.len() >= MOST_SAMPLES {
+            drawn.clear();
+        }
+        if !drawn.contains_key(&columns) {
+            // The scan will report what cannot be read.
+            drawn.insert(columns.clone(), self.draw(&columns).ok()??);
+        }
+        drawn.get(&columns).cloned()
     }
 
     /// One row from each of many equal runs, at a scrambled place in it, so that no period in the data can mislead.
-    fn draw(&self) -> Result<Option<RecordBatch>> {
-        let mut places = vec![];
-        let run = self.rows().div_ceil(SAMPLE_ROWS).max(1);
-        for (position, segment) in self.segments().enumerate() {
+    fn draw(&self, columns: &[usize]) -> Result<Option<RecordBatch>> {
+        let saved = self.scanned().filter(|(_, segment)| matches!(segment.columns, Columns::Saved(_))).count();
+        let every = saved.div_ceil(MOST_SAVED_SEGMENTS).max(1);
+        let run = self.rows().div_ceil(every * SAMPLE_ROWS).max(1);
+        let rows_of = |(position, segment): (usize, &Segment)| -> UInt32Array {
             let rows = (0..segment.stored_rows)
                 .step_by(run)
                 .map(|start| start + (scramble((position + start) as u64) >> 32) as usize % run);
             let exists =
                 |&row: &usize| row < segment.stored_rows && segment.live.as_ref().is_none_or(|live| live.value(row));
-            places.extend(rows.filter(exists).map(|row| (position, row)));
-        }
+            rows.filter(exists).map(|row| row as u32).collect()
+        };
+        let places = self.scanned().step_by(every).map(|(position, segment)| (segment, rows_of((position, segment))));
+        let places = places.filter(|(_, rows)| !rows.is_empty()).collect_vec();
         if places.is_empty() {
             return Ok(None);
         }
-        let column = |(index, format): (usize, &Format)| -> Result<ArrayRef> {
-            let stored: Vec<&dyn Array> = self.segments().map(|segment| segment.columns[index].as_ref()).collect();
-            format.decode(&gather(&[interleave(&stored, &places)?])?)
+        let column = |&index: &usize| -> Result<ArrayRef> {
+            let format = &self.formats[index];
+            let drawn = |(segment, rows): &(&Segment, UInt32Array)| match &segment.columns {
+                Columns::Held(columns, _) => format.conform(take(&columns[index], rows, None)?),
+                Columns::Saved(_) => gather(&[take(&segment.column(index, format)?, rows, None)?]),
+            };
+            format.decode(&gather(&places.iter().map(drawn).collect::<Result<Vec<_>>>()?)?)
         };
-        let columns = self.formats.iter().enumerate().map(column).collect::<Result<_>>()?;
-        let options = RecordBatchOptions::new().with_row_count(Some(places.len()));
-        Ok(Some(RecordBatch::try_new_with_options(self.schema(), columns, &options)?))
+        let (schema, columns) = (self.schema().project(columns)?, columns.iter().map(column).collect::<Result<_>>()?);
+        let options = RecordBatchOptions::new().with_row_count(Some(places.iter().map(|(_, rows)| rows.len()).sum()));
+        Ok(Some(RecordBatch::try_new_with_options(schema.into(), columns, &options)?))
     }
 }

@@ -8,8 +8,9 @@ use arrow::datatypes::SchemaRef;
 use rayon::prelude::*;
 use tenrel_plan::{Error, Result};
 
+use crate::disk::Folder;
 use crate::format::Format;
-use crate::segment::{SEGMENT_ROWS, Segment, bytes_of, locate};
+use crate::segment::{Columns, SEGMENT_ROWS, Segment, locate};
 use crate::statistics::Sample;
 
 /// Below this many rows, waking other threads costs more than encoding does.
@@ -18,18 +19,27 @@ const PARALLEL_ROWS: usize = 8192;
 /// Very wide rows are encoded before they fill a segment.
 const MAX_PENDING_BYTES: usize = 128 << 20;
 
+/// A smaller segment waits for the commit, since the next rows may well be merged into it.
+const MOST_UNSAVED_BYTES: usize = 256 << 10;
+
 /// One immutable version of a table. Cloning is cheap.
 #[derive(Clone)]
 pub struct Table {
-    schema: SchemaRef,
+    pub(crate) schema: SchemaRef,
     pub(crate) formats: Arc<[Format]>,
-    sealed: Arc<Vec<Segment>>,
+    pub(crate) sealed: Arc<Vec<Segment>>,
     /// The latest rows, too few to seal. Each segment here was at most half the size of the one before it when it
     /// was made, so they are few, and a row is copied only a logarithmic number of times on its way to being sealed.
-    tail: Arc<Vec<Segment>>,
-    rows: usize,
-    version: u64,
+    pub(crate) tail: Arc<Vec<Segment>>,
+    pub(crate) rows: usize,
+    pub(crate) version: u64,
     pub(crate) sample: Sample,
+    /// Where segments are saved, if anywhere.
+    pub(crate) folder: Option<Arc<Folder>>,
+    /// The same for all versions that have grown from one empty table, whose dictionaries have only been added to.
+    pub(crate) lineage: Arc<()>,
+    /// The positions of the segments that scans read, if not all.
+    pub(crate) wanted: Option<Arc<[usize]>>,
 }
 
 impl Table {
@@ -43,11 +53,41 @@ impl Table {
             rows: 0,
             version: 0,
             sample: Sample::default(),
+            folder: None,
+            lineage: Arc::default(),
+            wanted: None,
         }
+    }
+
+    /// With a folder, it holds only its latest rows in memory.
+    pub fn in_folder(schema: SchemaRef, folder: Option<Arc<Folder>>) -> Self {
+        Self { folder, ..Self::new(schema) }
+    }
+
+    /// A table to read, which shares the memory of `batches`. A column is cast to its type in `schema` as it is scanned.
+    pub fn borrowed(schema: SchemaRef, batches: &[RecordBatch]) -> Self {
+        let has_nulls = |index| batches.iter().any(|batch| batch.column(index).logical_null_count() > 0);
+        let formats =
+            schema.fields().iter().enumerate().map(|(index, field)| Format::borrowed(field.clone(), has_nulls(index)));
+        let ranges: Arc<[_]> = vec![None; schema.fields().len()].into();
+        let slices = batches.iter().flat_map(|batch| {
+            let rows = batch.num_rows();
+            (0..rows).step_by(SEGMENT_ROWS).map(move |start| batch.slice(start, SEGMENT_ROWS.min(rows - start)))
+        });
+        let segment = |(key, slice): (u64, RecordBatch)| {
+            Segment::new(key, Columns::Held(slice.columns().into(), 0), ranges.clone(), slice.num_rows())
+        };
+        let (sealed, rows) =
+            (Arc::new((0..).zip(slices).map(segment).collect()), batches.iter().map(RecordBatch::num_rows).sum());
+        Self { formats: formats.collect(), sealed, rows, ..Self::new(schema.clone()) }
     }
 
     pub fn schema(&self) -> SchemaRef {
         self.schema.clone()
+    }
+
+    pub fn has_folder(&self) -> bool {
+        self.folder.is_some()
     }
 
     /// The rows that are not deleted.
@@ -57,7 +97,7 @@ impl Table {
 
     /// The memory that its rows take, deleted ones included.
     pub fn bytes(&self) -> usize {
-        self.segments().map(|segment| segment.bytes).chain(self.formats.iter().map(Format::bytes)).sum()
+        self.segments().map(Segment::bytes).chain(self.formats.iter().map(Format::bytes)).sum()
     }
 
     /// How many changes lie between the empty table and this one.
@@ -126,12 +166,12 @@ impl Table {
         let rows = sealed.iter().map(|segment| segment.live_rows).sum();
         let version = self.version + 1;
         if rows == 0 {
-            return Ok(Self { version, ..Self::new(self.schema()) });
+            return Ok(Self { version, ..Self::in_folder(self.schema(), self.folder.clone()) });
         }
         let tail = sealed.split_off(self.sealed.len());
-        let sealed = Arc::new(join_small(reclaim(sealed)?)?);
+        let sealed = Arc::new(self.join_small(self.reclaim(sealed)?)?);
         let sample = self.sample.after(self.rows - rows, rows);
-        Ok(Self { sealed, tail: Arc::new(reclaim(tail)?), rows, version, sample, ..self.clone() })
+        Ok(Self { sealed, tail: Arc::new(self.reclaim(tail)?), rows, version, sample, ..self.clone() })
     }
 
     pub(crate) fn segments(&self) -> impl Iterator<Item = &Segment> {
@@ -166,10 +206,12 @@ impl Table {
         self.rows += rows;
 
         let fills_tail = rows == self.room_in_tail();
-        let tail = Arc::make_mut(&mut self.tail);
-        tail.push(Segment::new(columns, rows));
+        let key = self.tail.last().or(self.sealed.last()).map_or(0, |last| last.key + 1);
+        let mut tail = Arc::unwrap_or_clone(std::mem::take(&mut self.tail));
+        tail.push(Segment::of(key, columns, &self.formats, rows));
         if fills_tail {
-            Arc::make_mut(&mut self.sealed).push(Segment::merge(&std::mem::take(tail))?);
+            let merged = self.merge(&tail)?;
+            Arc::make_mut(&mut self.sealed).push(merged);
             return Ok(());
         }
         let (mut first, mut merged_rows) = (tail.len() - 1, rows);
@@ -177,48 +219,55 @@ impl Table {
             first -= 1;
             merged_rows += tail[first].stored_rows;
         }
-        let merged = Segment::merge(&tail.split_off(first))?;
+        let merged = self.merge(&tail.split_off(first))?;
         tail.push(merged);
+        self.tail = tail.into();
         Ok(())
     }
 
-    /// Moves to wider formats, encoding again the columns whose arrays no longer fit.
-    fn adopt(&mut self, formats: Vec<Format>) -> Result<()> {
-        let outgrown: Vec<_> = (0..formats.len()).filter(|&i| !formats[i].includes(&self.formats[i])).collect();
-        if !outgrown.is_empty() {
+    /// A large result is saved at once, so that a table need not fit in memory.
+    fn merge(&self, segments: &[Segment]) -> Result<Segment> {
+        let merged = Segment::merge(segments, &self.formats)?;
+        let is_large = merged.stored_rows == SEGMENT_ROWS || merged.bytes() > MOST_UNSAVED_BYTES;
+        self.folder.as_ref().filter(|_| is_large).map_or(Ok(merged.clone()), |folder| merged.saved(folder))
+    }
+
+    /// Moves to wider formats. The columns in memory that no longer fit are encoded again; saved ones, when they are read.
+    fn adopt(&mut self, mut formats: Vec<Format>) -> Result<()> {
+        if formats.iter().zip(&*self.formats).any(|(new, old)| new.stored_type() != old.stored_type()) {
             let recode = |segment: &mut Segment| -> Result<()> {
-                let columns = Arc::make_mut(&mut segment.columns);
-                for &index in &outgrown {
-                    columns[index] = formats[index].recode(&self.formats[index], &columns[index])?;
+                if let Columns::Held(columns, _) = &segment.columns {
+                    let columns = columns.iter().zip(&formats).map(|(column, format)| format.conform(column.clone()));
+                    segment.columns = Columns::held(columns.collect::<Result<_>>()?);
                 }
-                segment.bytes = bytes_of(columns);
                 Ok(())
             };
-            if !self.sealed.is_empty() {
+            if self.sealed.iter().any(|segment| segment.bytes() > 0) {
                 Arc::make_mut(&mut self.sealed).par_iter_mut().try_for_each(recode)?;
             }
             Arc::make_mut(&mut self.tail).iter_mut().try_for_each(recode)?;
         }
+        formats.iter_mut().filter(|_| self.folder.is_none()).for_each(|format| format.retired = None);
         self.formats = formats.into();
         Ok(())
     }
-}
 
-/// Drops the segments with no live row, and rewrites those with few.
-fn reclaim(segments: Vec<Segment>) -> Result<Vec<Segment>> {
-    let rewrite = |segment: Segment| if segment.is_mostly_deleted() { Segment::merge(&[segment]) } else { Ok(segment) };
-    segments.into_iter().filter(|segment| segment.live_rows > 0).map(rewrite).collect()
-}
+    /// Drops the segments with no live row, and rewrites those with few.
+    fn reclaim(&self, segments: Vec<Segment>) -> Result<Vec<Segment>> {
+        let rewrite = |segment: Segment| if segment.is_mostly_deleted() { self.merge(&[segment]) } else { Ok(segment) };
+        segments.into_iter().filter(|segment| segment.live_rows > 0).map(rewrite).collect()
+    }
 
-/// Merges neighbours that together fill at most half a segment, so that deletes do not leave a table in crumbs.
-fn join_small(segments: Vec<Segment>) -> Result<Vec<Segment>> {
-    let mut run_rows = segments.first().map_or(0, |segment| segment.live_rows);
-    let runs = segments.chunk_by(|_, next| {
-        let fits = run_rows + next.live_rows <= SEGMENT_ROWS / 2;
-        run_rows = if fits { run_rows + next.live_rows } else { next.live_rows };
-        fits
-    });
-    runs.map(|run| if let [only] = run { Ok(only.clone()) } else { Segment::merge(run) }).collect()
+    /// Merges neighbours that together fill at most half a segment, so that deletes do not leave a table in crumbs.
+    fn join_small(&self, segments: Vec<Segment>) -> Result<Vec<Segment>> {
+        let mut run_rows = segments.first().map_or(0, |segment| segment.live_rows);
+        let runs = segments.chunk_by(|_, next| {
+            let fits = run_rows + next.live_rows <= SEGMENT_ROWS / 2;
+            run_rows = if fits { run_rows + next.live_rows } else { next.live_rows };
+            fits
+        });
+        runs.map(|run| if let [only] = run { Ok(only.clone()) } else { self.merge(run) }).collect()
+    }
 }
 
 impl fmt::Debug for Table {

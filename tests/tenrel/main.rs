@@ -2,8 +2,10 @@
 
 mod api;
 mod arithmetic;
+mod attached;
 mod boosted;
 mod docs;
+mod durable;
 mod errors;
 mod files;
 mod files_formats;
@@ -15,6 +17,7 @@ mod model_placement;
 mod model_rewrites;
 mod onnx_ml;
 mod onnx_networks;
+mod parameters;
 mod properties;
 mod queries;
 mod scoring;
@@ -24,3 +27,4 @@ mod support;
 mod tables;
 mod text_models;
 mod training;
+mod transactions;

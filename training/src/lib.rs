@@ -27,7 +27,7 @@ use tenrel_plan::{Batches, Control, Moments, Result, Sink};
 pub use self::fit::{moments_to_explain, train};
 pub use self::metrics::Metrics;
 pub use self::options::{Options, Setting, Word};
-pub use self::trained::Trained;
+pub use self::trained::{StoredTrained, Trained};
 
 /// The query of `CREATE MODEL ... AS`. It may be run more than once.
 pub trait Query {

@@ -1,5 +1,7 @@
 //! A trained model, with all that can be asked of it beside its predictions.
 
+mod stored;
+
 use std::sync::Arc;
 
 use arrow::array::{ArrayRef, Float64Array, Int64Array, RecordBatch, StringViewArray};
@@ -7,6 +9,7 @@ use itertools::Itertools;
 use tenrel_plan::tensor::Function;
 use tenrel_plan::{Error, ErrorKind, Result, plural};
 
+pub use self::stored::StoredTrained;
 use crate::metrics::{Judged, Metrics};
 use crate::networks::{Loss, Network, Target, Term};
 use crate::options::Word;
@@ -15,8 +18,8 @@ use crate::solvers::{Clusters, Epoch, History};
 /// The most weights that can be listed.
 const MAX_LISTED: usize = 1 << 24;
 
-pub(crate) struct Outcome {
-    pub kind: &'static str,
+pub(crate) struct Outcome<'a> {
+    pub kind: &'a str,
     pub rows: usize,
     pub skipped: usize,
     pub history: History,
@@ -25,7 +28,7 @@ pub(crate) struct Outcome {
 pub struct Trained {
     pub function: Arc<Function>,
     /// Its `model_type`.
-    pub kind: &'static str,
+    pub kind: String,
     /// How the training went, in a few words.
     pub summary: String,
     network: Network,
@@ -37,21 +40,22 @@ pub struct Trained {
     metrics: Option<Metrics>,
 }
 
+/// Of k-means: the function that gives how far a row is from its centre.
+fn distance(network: &Network) -> Result<Function> {
+    let mut copy = network.clone();
+    copy.function.outputs[0].value = copy.prediction;
+    copy.frozen()
+}
+
 /// To four digits.
 fn short(number: f64) -> String {
     let rounded: f64 = format!("{number:.3e}").parse().unwrap_or(number);
     if number == 0.0 || (1e-3..1e7).contains(&number.abs()) { rounded.to_string() } else { format!("{rounded:e}") }
 }
 
-impl Trained {
-    fn new(
-        network: Network,
-        label: Option<String>,
-        loss: Loss,
-        metrics: Option<Metrics>,
-        outcome: Outcome,
-    ) -> Result<Self> {
-        let Outcome { kind, rows, skipped, history } = outcome;
+impl Outcome<'_> {
+    fn summary(&self) -> String {
+        let Self { rows, skipped, ref history, .. } = *self;
         let mut summary =
             vec![format!("trained on {} in {}", plural(rows, "row"), plural(history.epochs.len(), "epoch"))];
         let trend = if history.is_still_falling() { " and still falling" } else { "" };
@@ -60,26 +64,33 @@ impl Trained {
             history.kept().and_then(|kept| kept.validation_loss).map(|loss| format!("validation loss {}", short(loss))),
         );
         summary.extend((skipped > 0).then(|| format!("{} left out for NULL", plural(skipped, "row"))));
-        let (function, summary, epochs) = (Arc::new(network.frozen()?), summary.join(", "), history.epochs);
-        Ok(Self { function, kind, summary, network, label, loss, epochs, coordinates: None, metrics })
+        summary.join(", ")
+    }
+}
+
+impl Trained {
+    /// With nothing known of how the training went.
+    fn new(network: Network, label: Option<String>, loss: Loss, coordinates: Option<Vec<Term>>) -> Result<Self> {
+        let metrics = match (&coordinates, &network.target) {
+            (Some(_), _) => Some((distance(&network)?, Judged::Distances)),
+            (_, Target::Classes(classes)) => network.judged()?.zip(Some(Judged::Classes(classes.clone()))),
+            _ => network.judged()?.zip(Some(Judged::Numbers)),
+        };
+        let metrics = metrics.map(|(scorer, judged)| Metrics::new(scorer, label.clone(), judged));
+        let (function, (kind, summary, epochs)) = (Arc::new(network.frozen()?), Default::default());
+        Ok(Self { function, kind, summary, network, label, loss, epochs, coordinates, metrics })
+    }
+
+    fn after(self, outcome: Outcome) -> Self {
+        Self { kind: outcome.kind.into(), summary: outcome.summary(), epochs: outcome.history.epochs, ..self }
     }
 
     pub(crate) fn of_network(network: Network, label: Option<String>, loss: Loss, outcome: Outcome) -> Result<Self> {
-        let judged = if let Target::Classes(classes) = &network.target {
-            Judged::Classes(classes.clone())
-        } else {
-            Judged::Numbers
-        };
-        let metrics = network.judged()?.map(|scorer| Metrics::new(scorer, label.clone(), judged));
-        Self::new(network, label, loss, metrics, outcome)
+        Ok(Self::new(network, label, loss, None)?.after(outcome))
     }
 
     pub(crate) fn of_clusters(clusters: Clusters, outcome: Outcome) -> Result<Self> {
-        let metrics = Metrics::new(clusters.distance()?, None, Judged::Distances);
-        Ok(Self {
-            coordinates: Some(clusters.terms),
-            ..Self::new(clusters.network, None, Loss::Squared, Some(metrics), outcome)?
-        })
+        Ok(Self::new(clusters.network, None, Loss::Squared, Some(clusters.terms))?.after(outcome))
     }
 
     /// What further training starts from. `word` is where the statement names it.

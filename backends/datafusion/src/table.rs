@@ -7,17 +7,18 @@ use arrow::datatypes::{DataType, Field, Schema, SchemaRef};
 use async_trait::async_trait;
 use datafusion::catalog::{Session, TableProvider};
 use datafusion::common::stats::Precision;
-use datafusion::common::tree_node::TreeNodeRecursion;
+use datafusion::common::tree_node::{Transformed, TreeNode, TreeNodeRecursion};
 use datafusion::common::{Result, Statistics};
-use datafusion::datasource::source_as_provider;
+use datafusion::datasource::{provider_as_source, source_as_provider};
 use datafusion::execution::TaskContext;
-use datafusion::logical_expr::{Expr, LogicalPlan, TableType};
+use datafusion::logical_expr::utils::split_conjunction;
+use datafusion::logical_expr::{BinaryExpr, Expr, LogicalPlan, Operator, TableScan, TableType};
 use datafusion::physical_expr::PhysicalExpr;
 use datafusion::physical_plan::stream::RecordBatchStreamAdapter;
 use datafusion::physical_plan::{
     DisplayAs, DisplayFormatType, ExecutionPlan, PlanProperties, SendableRecordBatchStream, StatisticsArgs,
 };
-use tenrel_plan::Control;
+use tenrel_plan::{Comparison, Control};
 use tenrel_storage::{EncodedScan, Table};
 
 use crate::region::{conform, properties, raise};
@@ -54,6 +55,43 @@ impl StoredTable {
         let provider = source_as_provider(&scan.source).ok()?;
         let stored = provider.downcast_ref::<Self>()?;
         Some(stored.table.encoded(&stored.name, &stored.columns(scan.projection.as_ref()), stored.control.clone()))
+    }
+
+    /// Has each scan that is directly under a filter leave out the segments in which no row can pass it.
+    pub fn narrow_scans(plan: LogicalPlan) -> Result<LogicalPlan> {
+        let narrow = |operator| {
+            let LogicalPlan::Filter(mut filter) = operator else { return Ok(Transformed::no(operator)) };
+            let narrowed = Self::narrowed(&filter.input, &filter.predicate);
+            let is_changed = narrowed.map(|scan| filter.input = scan.into()).is_some();
+            Ok(Transformed::new_transformed(LogicalPlan::Filter(filter), is_changed))
+        };
+        Ok(plan.transform_up(narrow)?.data)
+    }
+
+    fn narrowed(input: &LogicalPlan, predicate: &Expr) -> Option<LogicalPlan> {
+        let LogicalPlan::TableScan(scan) = input else { return None };
+        let provider = source_as_provider(&scan.source).ok()?;
+        let stored = provider.downcast_ref::<Self>()?;
+        let test = |conjunct: &Expr| {
+            let Expr::BinaryExpr(BinaryExpr { left, op, right }) = conjunct else { return None };
+            let comparison = match op {
+                Operator::Eq => Comparison::Equal,
+                Operator::Lt => Comparison::Less,
+                Operator::LtEq => Comparison::LessOrEqual,
+                Operator::Gt => Comparison::Greater,
+                Operator::GtEq => Comparison::GreaterOrEqual,
+                _ => return None,
+            };
+            Some((
+                stored.schema.index_of(&left.try_as_col()?.name).ok()?,
+                comparison,
+                right.as_literal()?.to_array().ok()?,
+            ))
+        };
+        let table =
+            stored.table.narrowed(&split_conjunction(predicate).into_iter().filter_map(test).collect::<Vec<_>>())?;
+        let source = provider_as_source(Arc::new(Self { table, ..stored.clone() }));
+        Some(LogicalPlan::TableScan(TableScan { source, ..scan.clone() }))
     }
 
     fn columns(&self, projection: Option<&Vec<usize>>) -> Vec<usize> {

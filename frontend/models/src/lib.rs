@@ -14,6 +14,7 @@ use tenrel_plan::tensor::{Function, most_live};
 use tenrel_plan::{Control, Error, ErrorKind, Result};
 
 use crate::format::Format;
+pub use crate::hugging_face::read_tokenizer;
 pub use crate::onnx::export::export;
 
 const MAX_LIVE_ELEMENTS: usize = 1 << 28;

@@ -6,20 +6,20 @@ use std::sync::Arc;
 use arrow::array::{ArrayRef, RecordBatch};
 use arrow::datatypes::SchemaRef;
 use datafusion::catalog::TableProvider;
-use datafusion::logical_expr::{Expr, LogicalPlan};
+use datafusion::logical_expr::LogicalPlan;
 use tenrel_plan::tensor::Function;
 use tenrel_plan::{Batches, Control, Result};
 
-use crate::{Destination, Examples};
+use crate::{Destination, Examples, External};
 
 /// Names are matched whatever their letter case.
 pub trait Catalog {
-    fn relation(&self, name: &str) -> Option<Relation>;
+    /// Like [`Self::function`], it fails if what is stored cannot be read.
+    fn relation(&self, name: &str) -> Result<Option<Relation>>;
 
     fn relation_names(&self) -> Vec<String>;
 
-    /// A model or a tensor function.
-    fn function(&self, name: &str) -> Option<Arc<Function>>;
+    fn function(&self, name: &str) -> Result<Option<Callee>>;
 
     fn function_names(&self) -> Vec<String>;
 
@@ -31,6 +31,12 @@ pub trait Catalog {
     fn control(&self) -> Arc<Control>;
 
     fn threads(&self) -> usize;
+}
+
+pub enum Callee {
+    /// A model or a tensor function.
+    Tensor(Arc<Function>),
+    External(External),
 }
 
 /// What a trained model can list.
@@ -67,8 +73,8 @@ pub enum Relation {
 #[derive(Debug)]
 pub struct Layout {
     pub schema: SchemaRef,
-    /// The value of each column that an `INSERT` leaves out.
-    pub defaults: Vec<Expr>,
+    /// The statement that declared it, if some column has a default. Like a view, that is bound at each use.
+    pub statement: Option<Arc<str>>,
     /// Sets of columns in which no two rows may agree.
     pub keys: Vec<Vec<usize>>,
 }
@@ -137,6 +143,7 @@ pub enum Command {
     CreateTable {
         name: Name,
         existing: Existing,
+        is_temporary: bool,
         layout: Layout,
         rows: Option<Query>,
     },
@@ -145,6 +152,7 @@ pub enum Command {
     CreateView {
         name: Name,
         existing: Existing,
+        is_temporary: bool,
         statement: Arc<str>,
     },
     CreateModel {
@@ -181,6 +189,9 @@ pub enum Command {
         rows: Query,
         destination: Destination,
     },
+    Begin,
+    Commit,
+    Rollback,
     /// With no value, `RESET`.
     Set {
         setting: Name,

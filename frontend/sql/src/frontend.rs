@@ -11,8 +11,8 @@ use datafusion::logical_expr::planner::ExprPlanner;
 use datafusion::optimizer::OptimizerConfig;
 use datafusion::physical_optimizer::optimizer::PhysicalOptimizer;
 use datafusion::prelude::SessionConfig;
-use tenrel_plan::Result;
 use tenrel_plan::tensor::Evaluator;
+use tenrel_plan::{Error, Result};
 
 use crate::bind::{Binder, FieldPlanner};
 use crate::optimize::Rules;
@@ -78,6 +78,13 @@ impl Frontend {
     pub fn optimize(&self, plan: LogicalPlan) -> Result<LogicalPlan> {
         let run = OptimizerRun { state: &self.state, start: Utc::now(), aliases: Arc::default() };
         self.rules.apply(plan, &run).map_err(|error| translate(&error))
+    }
+
+    pub fn check_function_name(&self, name: &str) -> Result<()> {
+        match self.function_names().any(|builtin| builtin.eq_ignore_ascii_case(name)) {
+            true => Err(Error::invalid(format!("`{name}` is the name of a built-in function"))),
+            false => Ok(()),
+        }
     }
 
     /// The names of the built-in functions.

@@ -12,12 +12,14 @@ mod command;
 mod errors;
 mod estimate;
 mod examples;
+mod external;
 mod files;
 mod frontend;
 mod limits;
 mod lower;
 mod model;
 mod optimize;
+mod parameters;
 mod plans;
 mod script;
 mod semantics;
@@ -27,11 +29,13 @@ mod types;
 mod unnest;
 
 pub use command::{
-    Catalog, Change, Command, Evaluation, Existing, Layout, Name, Object, Query, Relation, Report, Summarize, Training,
+    Callee, Catalog, Change, Command, Evaluation, Existing, Layout, Name, Object, Query, Relation, Report, Summarize,
+    Training,
 };
 pub use errors::translate;
 pub use estimate::{cautious_rows, estimated_rows, estimated_work};
 pub use examples::Examples;
+pub use external::External;
 pub use files::{Destination, FileTable, cannot_write, replace_file};
 pub use frontend::Frontend;
 pub use lower::{Lowered, Scanned, lower};
@@ -39,4 +43,4 @@ pub use model::work_per_row;
 pub use script::{Script, Statement};
 pub use semantics::interpret;
 pub use shared::resolve;
-pub use types::sql_type;
+pub use types::{sql_type, stored_type};

@@ -15,7 +15,7 @@ use crate::limits::{MAX_NESTING, too_deep};
 
 pub struct Script<'a> {
     text: &'a str,
-    tokens: Vec<TokenWithSpan>,
+    pub(crate) tokens: Vec<TokenWithSpan>,
     line_starts: OnceCell<Vec<usize>>,
 }
 
@@ -52,6 +52,10 @@ impl<'a> Script<'a> {
         })
     }
 
+    pub(crate) fn bytes(&self, span: Span) -> Range<usize> {
+        self.offset(span.start)..self.offset(span.end)
+    }
+
     fn offset(&self, location: Location) -> usize {
         let after_newlines = || self.text.match_indices('\n').map(|(newline, _)| newline + 1);
         let starts = self.line_starts.get_or_init(|| std::iter::once(0).chain(after_newlines()).collect());
@@ -72,7 +76,7 @@ impl<'a> Statement<'a> {
     }
 
     pub(crate) fn bytes(&self, span: Span) -> Range<usize> {
-        self.script.offset(span.start)..self.script.offset(span.end)
+        self.script.bytes(span)
     }
 
     /// Places `error`, unless the syntax tree did not keep the place.

@@ -20,6 +20,15 @@ pub(crate) fn is_string(data_type: &DataType) -> bool {
     matches!(decoded(data_type), DataType::Utf8 | DataType::LargeUtf8 | DataType::Utf8View)
 }
 
+/// The type in which a table keeps the values of a query's column.
+pub fn stored_type(data_type: &DataType) -> DataType {
+    match decoded(data_type) {
+        string if is_string(string) => DataType::Utf8View,
+        DataType::Null => DataType::Int32,
+        other => other.clone(),
+    }
+}
+
 /// Replaces the names that Arrow and DataFusion give to types, where a message has them.
 pub(crate) fn respell_types(message: &str) -> String {
     let words = message.chars().chunk_by(char::is_ascii_alphanumeric);

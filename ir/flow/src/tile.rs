@@ -14,6 +14,8 @@ use crate::*;
 
 /// A multiple of every block of rows that a tensor program takes, and small enough to stay in cache.
 const TILE_ROWS: usize = 960;
+/// For a function of the user's program, which may take as long to call as to run on thousands of rows.
+const LONG_TILE_ROWS: usize = 18 * TILE_ROWS;
 /// The widest vector must fit.
 const FEWEST_TILE_ROWS: usize = 16;
 /// Under a limit, a model of more operations than this gets tiles of one block, and a slow one the shortest.
@@ -103,8 +105,10 @@ impl Lowering {
 
     pub fn pipeline(&self, legs: Vec<Leg>) -> Pipeline {
         let pipeline = Pipeline { legs, tile_rows: TILE_ROWS };
+        let is_costly = |stage: &Stage| matches!(stage.exit, Exit::Pack { then: Some(TileOp::Call { function, .. }), .. } if self.plan[function].wants_long_batches());
+        let most = if pipeline.stages().any(is_costly) { LONG_TILE_ROWS } else { TILE_ROWS };
         let widest = pipeline.scores().map(|score| score.width(&self.plan.tensors)).max().unwrap_or(1);
-        Pipeline { tile_rows: (TILE_ELEMENTS / widest).clamp(FEWEST_TILE_ROWS, TILE_ROWS), ..pipeline }
+        Pipeline { tile_rows: (TILE_ELEMENTS / widest).clamp(FEWEST_TILE_ROWS, most), ..pipeline }
     }
 
     /// Gives short tiles to the pipeline that fills `buffer`, so that its models run on few rows past those `wanted`.

@@ -2,6 +2,7 @@
 
 use std::fmt;
 use std::ops::Range;
+use std::sync::Arc;
 
 use arrow::error::ArrowError;
 
@@ -27,6 +28,10 @@ pub enum ErrorKind {
     /// A stated limit of size or nesting is passed.
     Limit,
     Cancelled,
+    /// A transaction is not open, has failed, or conflicts with another; or another process has the database.
+    Transaction,
+    /// A function of the user's program has failed.
+    Function,
     /// A fault of Tenrel itself.
     Internal,
 }
@@ -39,11 +44,30 @@ pub struct Error {
     pub span: Option<Range<usize>>,
     /// What to try instead.
     pub help: Option<String>,
+    pub cause: Option<Cause>,
+    pub breaks_constraint: bool,
 }
+
+/// The error of a function of the user's program.
+#[derive(Clone, Debug)]
+pub struct Cause(pub Arc<Box<dyn std::error::Error + Send + Sync>>);
+
+impl PartialEq for Cause {
+    fn eq(&self, other: &Self) -> bool {
+        Arc::ptr_eq(&self.0, &other.0)
+    }
+}
+
+impl Eq for Cause {}
 
 impl Error {
     pub fn new(kind: ErrorKind, message: impl Into<String>) -> Self {
-        Self { kind, message: message.into(), span: None, help: None }
+        Self { kind, message: message.into(), span: None, help: None, cause: None, breaks_constraint: false }
+    }
+
+    /// A change would repeat a key, or put NULL where that is not allowed.
+    pub fn constraint(message: impl Into<String>) -> Self {
+        Self { breaks_constraint: true, ..Self::new(ErrorKind::Data, message) }
     }
 
     pub fn invalid(message: impl Into<String>) -> Self {

@@ -221,6 +221,16 @@ pub trait BatchFunction: fmt::Debug + Send + Sync {
         None
     }
 
+    /// Whether each call has a large fixed cost, so that it should get many rows at once.
+    fn wants_long_batches(&self) -> bool {
+        false
+    }
+
+    /// What a database keeps of a tokenizer.
+    fn stored(&self) -> Result<Vec<u8>> {
+        Err(crate::Error::internal(format!("{} cannot be stored", self.name())))
+    }
+
     /// `arguments` have the types of the call's operands, and the result has the type of the call.
     fn call(&self, arguments: &[ArrayRef], rows: usize) -> Result<ArrayRef>;
 }

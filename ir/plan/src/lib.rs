@@ -4,6 +4,7 @@
 //! ([`Expr`]) and tensors ([`tensor::Graph`]). A model is a subgraph of the last, not a call.
 
 mod apply;
+pub mod cbor;
 mod control;
 mod error;
 mod estimate;
@@ -24,7 +25,7 @@ mod verify;
 
 pub use apply::Argument;
 pub use control::{Control, Reservation, Training};
-pub use error::{Error, ErrorKind, Result, closest, plural};
+pub use error::{Cause, Error, ErrorKind, Result, closest, plural};
 pub use estimate::Estimator;
 pub use expr::{
     Arithmetic, Assurance, BatchFunction, Builtin, Column, ColumnId, Comparison, DatePart, Expr, ExprId, Feed, FeedId,

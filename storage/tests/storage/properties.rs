@@ -1,5 +1,6 @@
 //! Random appends and deletes, against a model that keeps all rows in one batch.
 
+use std::path::Path;
 use std::sync::Arc;
 
 use arrow::array::*;
@@ -7,7 +8,7 @@ use arrow::buffer::NullBuffer;
 use arrow::compute::{concat_batches, filter_record_batch};
 use arrow::datatypes::Int32Type;
 use fastrand::Rng;
-use tenrel_storage::{SEGMENT_ROWS, Table};
+use tenrel_storage::{Commit, SEGMENT_ROWS, Store, Table};
 
 use crate::reading::{decoded, interpreted, row_ids};
 
@@ -36,11 +37,30 @@ fn random_batch(rng: &mut Rng, rows: usize, bits: u32) -> RecordBatch {
     batch.unwrap().slice(1, rows)
 }
 
-fn holds_to_the_model(seed: u64, steps: usize, max_rows: usize) {
+/// Commits `table` in the place of `saved`. Sometimes it is read back, by a store that is opened anew.
+fn commit(rng: &mut Rng, table: &Table, saved: &Table, store: &mut Option<Store>, path: &Path) -> Table {
+    let (mut commit, old) = (Commit::default(), Some(saved).filter(|saved| table.follows(saved) && saved.rows() > 0));
+    if old.is_none() {
+        commit.remove_all("t");
+    }
+    let saved = table.save(old, "t", &mut commit).unwrap();
+    store.as_mut().unwrap().commit(commit).unwrap();
+    if rng.u8(..3) > 0 {
+        return saved;
+    }
+    *store = None;
+    let store = store.insert(Store::open(path).unwrap());
+    store.folder().limit_cache([0, 100_000, usize::MAX][rng.usize(..3)]);
+    Table::load(&store.objects()["t"], store.folder()).unwrap()
+}
+
+fn holds_to_the_model(seed: u64, steps: usize, max_rows: usize, is_saved: bool) {
     let rng = &mut Rng::with_seed(seed);
     let mut model = random_batch(rng, 0, 1);
-    let mut table = Table::new(model.schema());
-    let mut history = Vec::new();
+    let folder = tempfile::tempdir().unwrap();
+    let mut store = is_saved.then(|| Store::open(folder.path()).unwrap());
+    let mut table = Table::in_folder(model.schema(), store.as_ref().map(|store| store.folder().clone()));
+    let (mut history, mut saved) = (Vec::new(), table.clone());
     for step in 0..steps {
         if step < 2 || rng.u8(..3) > 0 {
             let bits = 2 + (step * 40 / steps) as u32;
@@ -59,11 +79,21 @@ fn holds_to_the_model(seed: u64, steps: usize, max_rows: usize) {
             table = table.delete(&ids).unwrap();
             model = filter_record_batch(&model, &keep.into()).unwrap();
         }
+        if is_saved && rng.u8(..4) > 0 {
+            table = commit(rng, &table, &saved, &mut store, folder.path());
+            // The files of earlier versions last only as long as their store.
+            if !table.follows(&saved) {
+                history.clear();
+            }
+            saved = table.clone();
+            assert!(decoded(&table, 1) == model && interpreted(&table) == model, "seed {seed}, step {step}");
+        }
         history.push((table.clone(), model.clone()));
     }
     // Checked last, so that a change which damages an earlier version is caught.
     for (step, (table, model)) in history.iter().enumerate() {
-        assert_eq!((table.rows(), table.version()), (model.num_rows(), step as u64 + 1), "seed {seed}, step {step}");
+        assert_eq!(table.rows(), model.num_rows(), "seed {seed}, step {step}");
+        assert!(is_saved || table.version() == step as u64 + 1, "seed {seed}, step {step}");
         assert!(decoded(table, rng.usize(1..5)) == *model, "seed {seed}, step {step}: decoded rows differ");
         assert!(interpreted(table) == *model, "seed {seed}, step {step}: encoded rows differ");
     }
@@ -71,10 +101,11 @@ fn holds_to_the_model(seed: u64, steps: usize, max_rows: usize) {
 
 #[test]
 fn small_tables_hold_to_the_model() {
-    (0..20).for_each(|seed| holds_to_the_model(seed, 30, 150));
+    (0..20).for_each(|seed| holds_to_the_model(seed, 30, 150, seed % 2 == 1));
 }
 
 #[test]
 fn tables_of_several_segments_hold_to_the_model() {
-    holds_to_the_model(1, 6, SEGMENT_ROWS);
+    holds_to_the_model(1, 6, SEGMENT_ROWS, false);
+    holds_to_the_model(2, 8, SEGMENT_ROWS, true);
 }

@@ -103,7 +103,7 @@ fn tab_completes_keywords_names_and_paths() {
     let mut terminal = Terminal::new();
     terminal.enter("CREATE TABLE voyages AS SELECT 42 AS passengers, 7 AS \"zone of time\";");
     assert!(terminal.enter("SELE\t passen\t * zon\t AS n FROM voya\t;").contains("│ 294 │"));
-    assert!(terminal.enter("SELECT 'src/bin/tenrel/mai\t' AS path;").contains("│ src/bin/tenrel/main.rs │"));
+    assert!(terminal.enter("SELECT 'src/mai\t' AS path;").contains("│ src/main.rs │"));
     assert!(terminal.enter(".tab\t").contains("voyages"));
 }
 

@@ -167,7 +167,7 @@ impl Job<'_> {
         let (rows, skipped) = (collected.rows, collected.skipped);
         let (network, history) =
             self.optimize(&network, (&loss, seen_label.as_ref()), self.arrange(collected, codes)?)?;
-        let outcome = Outcome { kind: earlier.map_or("network", |earlier| earlier.kind), rows, skipped, history };
+        let outcome = Outcome { kind: earlier.map_or("network", |earlier| &earlier.kind), rows, skipped, history };
         Trained::of_network(network, roles.label.map(|label| label.name), loss, outcome)
     }
 }

@@ -1,6 +1,7 @@
 //! The start of a new model's graph: its parameters, and the steps from raw columns to numbers that it can learn from.
 
 use itertools::Itertools;
+use serde::{Deserialize, Serialize};
 use tenrel_plan::Result;
 use tenrel_plan::tensor::{Binary, Categories, Data, Element, Graph, Intake, Parameter, TensorId, TensorType, Unknown};
 
@@ -31,7 +32,7 @@ pub struct Feature {
 }
 
 /// One number that a model learns from: `(raw - centre) * factor`.
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Term {
     /// `None` for the unknown category.
     pub name: Option<String>,

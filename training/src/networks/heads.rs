@@ -1,5 +1,6 @@
 //! The end of a model's graph: how its prediction stands to the label, and the outputs that users get.
 
+use serde::{Deserialize, Serialize};
 use tenrel_plan::tensor::{Binary, Data, Element, Function, Graph, Output, Reduction, TensorId, Unary};
 use tenrel_plan::{Error, Result};
 
@@ -9,21 +10,21 @@ use crate::examples::{Key, whole_key, whole_of};
 
 pub const MAX_CLASSES: usize = 4096;
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum ClassType {
     Text,
     Whole,
     Boolean,
 }
 
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Classes {
     /// In the order of the logits.
     pub keys: Vec<Key>,
     pub ty: ClassType,
 }
 
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, Serialize, Deserialize)]
 pub enum Target {
     /// The loss takes the label as it is, if there is one.
     Given,

@@ -1,9 +1,10 @@
 //! The loss of each epoch, and early stopping.
 
+use serde::{Deserialize, Serialize};
 use tenrel_plan::Result;
 use tenrel_plan::tensor::Data;
 
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
 pub struct Epoch {
     pub loss: f64,
     pub validation_loss: Option<f64>,

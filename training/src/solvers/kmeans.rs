@@ -1,7 +1,7 @@
 //! k-means: greedy k-means++ on a sample, and then Lloyd's passes over all rows.
 
 use itertools::Itertools;
-use tenrel_plan::tensor::{Binary, Data, Element, Function, Graph, Output, Reduction, Start, TensorId, TensorType};
+use tenrel_plan::tensor::{Binary, Data, Element, Graph, Output, Reduction, Start, TensorId, TensorType};
 use tenrel_plan::{Control, Error, ErrorKind, Result};
 
 use super::{History, USUAL_PASSES, WHOLE_BATCH};
@@ -108,14 +108,6 @@ pub fn cluster(
         last = loss;
     }
     Ok(Clusters { network: network.with_weights(&history.best_or(Data::F64(weights)))?, terms })
-}
-
-impl Clusters {
-    pub fn distance(&self) -> Result<Function> {
-        let mut copy = self.network.clone();
-        copy.function.outputs[0].value = copy.prediction;
-        copy.frozen()
-    }
 }
 
 /// The features of up to `count` examples, evenly spread over them.

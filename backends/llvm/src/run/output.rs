@@ -13,6 +13,7 @@ use super::pipeline::Run;
 
 /// The morsels for each thread between two deliveries of a streaming result.
 const LONGEST_WAVE: usize = 16;
+const PARTS_OF_LIMIT: usize = 4;
 /// What sorting takes for a row, beside a second copy of it: its key, and its entries.
 const SORT_BYTES_PER_ROW: usize = 80;
 
@@ -50,7 +51,16 @@ impl Output {
             }
             let Some(batches) = self.run.timed(|run| run.wave(self.wave, &|batch, _| Ok(batch)))? else { break };
             self.ready = batches.into();
-            self.wave = (4 * self.wave).min(LONGEST_WAVE * self.run.shared.team.size());
+            // Rows that are passed on as they come should take only a part of the memory limit at a time.
+            let room = self
+                .run
+                .shared
+                .control
+                .memory_limit()
+                .filter(|_| !kept)
+                .map_or(usize::MAX, |limit| limit / PARTS_OF_LIMIT);
+            let fitting = room / self.run.memory.get_mut().bytes().div_ceil(self.wave).max(1);
+            self.wave = (4 * self.wave).min(LONGEST_WAVE * self.run.shared.team.size()).min(fitting).max(1);
         }
         Ok(None)
     }

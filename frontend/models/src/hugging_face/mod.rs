@@ -25,6 +25,7 @@ use self::config::{Config, Task};
 use self::encoder::Encoder;
 use self::folder::Folder;
 use self::sentence::Pipeline;
+pub use self::tokenizer::read_tokenizer;
 use self::tokenizer::{Token, Tokenizer};
 use self::weights::Weights;
 

@@ -3,13 +3,15 @@
 use std::borrow::Cow;
 use std::fmt;
 use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::sync::Arc;
 
 use arrow::array::{Array, ArrayRef, AsArray};
 use arrow::compute::cast;
 use arrow::datatypes::DataType;
 use itertools::Itertools;
+use serde::{Deserialize, Serialize};
 use tenrel_plan::tensor::{Data, Element, Graph, MAX_ITEMS, TensorId, TensorType, write_sequences};
-use tenrel_plan::{Assurance, BatchFunction, Error, ErrorKind, Result};
+use tenrel_plan::{Assurance, BatchFunction, Error, ErrorKind, Result, cbor};
 use tokenizers::utils::truncation::truncate_encodings;
 use tokenizers::{Encoding, Model, OffsetType, PostProcessor, PreTokenizer, TruncationDirection, TruncationParams};
 
@@ -42,7 +44,9 @@ impl Token {
     }
 }
 
+#[derive(Serialize, Deserialize)]
 pub struct Tokenizer {
+    #[serde(with = "as_json")]
     library: tokenizers::Tokenizer,
     prompt: String,
     /// The most tokens in a row, the special ones included.
@@ -53,6 +57,24 @@ pub struct Tokenizer {
     /// See [`Config::padding`].
     padding: Option<usize>,
     first_position: usize,
+}
+
+/// The library reads only its own JSON.
+mod as_json {
+    use serde::{Deserialize, Deserializer, Serializer, de, ser};
+
+    pub fn serialize<S: Serializer>(library: &tokenizers::Tokenizer, serializer: S) -> Result<S::Ok, S::Error> {
+        serializer.serialize_str(&library.to_string(false).map_err(ser::Error::custom)?)
+    }
+
+    pub fn deserialize<'de, D: Deserializer<'de>>(deserializer: D) -> Result<tokenizers::Tokenizer, D::Error> {
+        String::deserialize(deserializer)?.parse().map_err(de::Error::custom)
+    }
+}
+
+/// Reads what a database has kept of one.
+pub fn read_tokenizer(stored: &[u8]) -> Result<Arc<dyn BatchFunction>> {
+    guarded(|| Ok(Arc::new(cbor::decode::<Tokenizer>(stored)?) as _))
 }
 
 /// The library trusts its files, and panics on some damage that it cannot be asked about beforehand.
@@ -196,6 +218,10 @@ impl BatchFunction for Tokenizer {
     /// Ids and positions were checked against the network when it was loaded. A second text may lack a token type.
     fn assurance(&self, texts: usize) -> Assurance {
         if self.segments.is_none_or(|types| types >= texts) { Assurance::WithModel } else { Assurance::None }
+    }
+
+    fn stored(&self) -> Result<Vec<u8>> {
+        cbor::encode(self)
     }
 
     fn call(&self, arguments: &[ArrayRef], rows: usize) -> Result<ArrayRef> {

@@ -8,6 +8,7 @@ use tenrel_plan::{Error, Result};
 use super::names::is_exported_as;
 use super::prepare::decimals_to_doubles;
 use super::{Binder, exact};
+use crate::Callee;
 
 fn name_of(arg: &FunctionArg) -> Option<&Ident> {
     match arg {
@@ -25,7 +26,7 @@ impl Binder<'_> {
     pub(super) fn prepare_call(&mut self, call: &mut ast::Function) -> Result<()> {
         let (name, span) = (call.name.0.last().and_then(|part| part.as_ident()), call.name.span());
         let (Some(name), FunctionArguments::List(list)) = (name, &mut call.args) else { return Ok(()) };
-        if let Some(function) = self.function(&name.value) {
+        if let Some(Callee::Tensor(function)) = self.function(&name.value)? {
             let arranged = match &list.args[..] {
                 _ if call.over.is_some() || call.filter.is_some() || list.duplicate_treatment.is_some() => {
                     Err(Error::invalid(format!("`{}` is not an aggregate function", function.name)))

@@ -2,11 +2,12 @@
 
 use std::sync::Arc;
 
-use arrow::datatypes::{DataType, Field, Schema};
+use arrow::datatypes::{Field, Schema};
 use datafusion::common::{Constraint, DFSchema, ScalarValue};
 use datafusion::logical_expr::{DdlStatement, Expr, LogicalPlan, Projection, Values, cast, lit};
 use datafusion::sql::planner::PlannerContext;
 use datafusion::sql::sqlparser::ast::{self, Ident, ObjectName, SelectItem, SetExpr, TableFactor, TableWithJoins};
+use datafusion::sql::sqlparser::keywords::Keyword;
 use datafusion::sql::sqlparser::tokenizer::{Span, Token, TokenWithSpan};
 use itertools::Itertools;
 use tenrel_plan::{Error, Result};
@@ -17,20 +18,10 @@ use super::statements::existing;
 use super::survey::Opened;
 use super::{Binder, exact};
 use crate::semantics::convert;
-use crate::types::{decoded, is_string};
-use crate::{Change, Command, Layout, Name, Query, Relation};
+use crate::{Change, Command, Layout, Name, Query, Relation, Script, stored_type};
 
 /// The name of the changed table among the relations. No table is found by it, since those are in lower case.
 const TARGET: &str = "Target";
-
-/// The type in which a table keeps the values of a query's column.
-fn stored(data_type: &DataType) -> DataType {
-    match decoded(data_type) {
-        string if is_string(string) => DataType::Utf8View,
-        DataType::Null => DataType::Int32,
-        other => other.clone(),
-    }
-}
 
 fn refuse(present: bool, clause: &str) -> Result<()> {
     if present { Err(Error::unsupported(format!("{clause} is not supported"))) } else { Ok(()) }
@@ -68,17 +59,14 @@ impl Binder<'_> {
 
     pub(super) fn create_table(&mut self, mut table: ast::CreateTable) -> Result<Command> {
         let (name, existing) = (self.name(&table.name)?, existing(table.or_replace, table.if_not_exists));
+        let is_temporary = std::mem::take(&mut table.temporary);
         let query = table.query.take().map(|query| self.query(query)).transpose()?;
         let layout = match &query {
             Some(Query { plan, names }) if table.columns.is_empty() => {
                 let columns = distinct(names.iter().cloned()).into_iter().zip(plan.schema().fields());
                 let fields =
-                    columns.map(|(name, field)| Field::new(name, stored(field.data_type()), true)).collect_vec();
-                Layout {
-                    defaults: vec![lit(ScalarValue::Null); fields.len()],
-                    schema: Schema::new(fields).into(),
-                    keys: vec![],
-                }
+                    columns.map(|(name, field)| Field::new(name, stored_type(field.data_type()), true)).collect_vec();
+                Layout { schema: Schema::new(fields).into(), statement: None, keys: vec![] }
             }
             _ => self.declared_layout(table)?,
         };
@@ -92,13 +80,11 @@ impl Binder<'_> {
             );
         }
         let rows = query.map(|Query { plan, .. }| self.conform(plan.clone(), columns_of(&plan), &layout.schema));
-        Ok(Command::CreateTable { name, existing, rows: rows.transpose()?, layout })
+        Ok(Command::CreateTable { name, existing, is_temporary, rows: rows.transpose()?, layout })
     }
 
     fn declared_layout(&mut self, mut table: ast::CreateTable) -> Result<Layout> {
         let names = table.columns.iter().map(|column| self.statement.name(&column.name).text).collect_vec();
-        // Tables in memory are all temporary.
-        table.temporary = false;
         self.prepare(&mut table)?;
         let plan = self.planner().sql_statement_to_plan(ast::Statement::CreateTable(table));
         let LogicalPlan::Ddl(DdlStatement::CreateMemoryTable(declared)) = plan.map_err(|error| self.locate(&error))?
@@ -111,28 +97,58 @@ impl Binder<'_> {
             keys.push(columns.clone());
             required.extend(columns.iter().filter(|_| matches!(constraint, Constraint::PrimaryKey(_))));
         }
-        let (mut fields, mut defaults) = (vec![], vec![]);
+        let mut fields = vec![];
         for (index, (field, name)) in declared.input.schema().fields().iter().zip(names).enumerate() {
             fields.push(Field::new(
                 name,
-                stored(field.data_type()),
+                stored_type(field.data_type()),
                 field.is_nullable() && !required.contains(&&index),
             ));
-            let default = declared.column_defaults.iter().find(|(column, _)| column == field.name());
-            defaults.push(default.map_or(lit(ScalarValue::Null), |(_, default)| default.clone()));
         }
-        Ok(Layout { schema: Schema::new(fields).into(), defaults, keys })
+        let statement =
+            (!declared.column_defaults.is_empty()).then(|| self.statement.text(self.statement.span()).into());
+        let layout = Layout { schema: Schema::new(fields).into(), statement, keys };
+        self.defaults(&layout).map(|_| layout)
+    }
+
+    /// The value of each column that an `INSERT` leaves out.
+    fn defaults(&self, layout: &Layout) -> Result<Vec<Expr>> {
+        let mut defaults = vec![lit(ScalarValue::Null); layout.schema.fields().len()];
+        let script = Script::new(layout.statement.as_deref().unwrap_or_default())?;
+        let Some(statement) = script.statements().next() else { return Ok(defaults) };
+        let mut inner = Binder::new(self.frontend, self.catalog, statement);
+        // It may stand after EXPLAIN.
+        let start = statement
+            .tokens
+            .iter()
+            .position(|token| matches!(&token.token, Token::Word(word) if word.keyword == Keyword::CREATE));
+        let ast::Statement::CreateTable(table) = inner.parse(statement.tokens[start.unwrap_or(0)..].into())? else {
+            return Err(Error::internal("a table that is not one"));
+        };
+        for (column, default) in table.columns.into_iter().zip(&mut defaults) {
+            for option in column.options {
+                let ast::ColumnOption::Default(mut value) = option.option else { continue };
+                let planned = inner.prepare(&mut value).and_then(|()| {
+                    let planned = inner.planner().sql_to_expr(value, &DFSchema::empty(), &mut PlannerContext::new());
+                    planned.map_err(|error| inner.locate(&error))
+                });
+                let message = |error: &Error| format!("{} in the default of `{}`", error.message, column.name.value);
+                *default = planned.map_err(|error| Error { message: message(&error), span: None, ..error })?;
+            }
+        }
+        Ok(defaults)
     }
 
     pub(super) fn create_view(&mut self, view: ast::CreateView) -> Result<Command> {
         refuse(view.materialized, "CREATE MATERIALIZED VIEW")?;
         let (name, existing) = (self.name(&view.name)?, existing(view.or_replace, view.if_not_exists));
+        let is_temporary = view.temporary;
         let query = self.view_query(view)?;
         self.analyze(query)?;
         let statement: Arc<str> = self.statement.text(self.statement.span()).into();
         // Bound as the view that it will be, it finds whether it has come to read itself.
         self.open_view(&name.text, &statement).map_err(|error| error.at(name.span.clone()))?;
-        Ok(Command::CreateView { name, existing, statement })
+        Ok(Command::CreateView { name, existing, is_temporary, statement })
     }
 
     pub(super) fn create_index(&mut self, index: &ast::CreateIndex) -> Result<Command> {
@@ -193,7 +209,7 @@ impl Binder<'_> {
             return Err(Error::unsupported("INSERT needs a table, and VALUES or a query"));
         };
         let (table, layout, _) = self.target(name)?;
-        let mut positions = self.assigned(&layout, insert.columns.iter())?;
+        let (mut positions, defaults) = (self.assigned(&layout, insert.columns.iter())?, self.defaults(&layout)?);
         if positions.is_empty() {
             positions.extend(0..layout.schema.fields().len());
         }
@@ -206,14 +222,14 @@ impl Binder<'_> {
                 if let Some(row) = values.rows.iter().find(|row| row.content.len() != positions.len()) {
                     return wrong_count(row.content.len());
                 }
-                self.typed_values(values, &layout, &positions)?
+                self.typed_values(values, &layout, &defaults, &positions)?
             }
             _ => self.plan(source, &mut PlannerContext::new())?,
         };
         if plan.schema().fields().len() != positions.len() {
             return wrong_count(plan.schema().fields().len());
         }
-        let mut values = layout.defaults.clone();
+        let mut values = defaults;
         for (position, column) in positions.into_iter().zip(columns_of(&plan)) {
             values[position] = column;
         }
@@ -221,12 +237,18 @@ impl Binder<'_> {
     }
 
     /// `VALUES` in which each value is cast straight to the type of its column, whatever the other rows hold.
-    fn typed_values(&mut self, values: &mut ast::Values, layout: &Layout, positions: &[usize]) -> Result<LogicalPlan> {
+    fn typed_values(
+        &mut self,
+        values: &mut ast::Values,
+        layout: &Layout,
+        defaults: &[Expr],
+        positions: &[usize],
+    ) -> Result<LogicalPlan> {
         self.prepare(values)?;
         let (planner, nothing, context) = (self.planner(), DFSchema::empty(), &mut PlannerContext::new());
         let mut cell = |value: &mut ast::Expr, position: usize| {
             let value = match is_default(value) {
-                true => layout.defaults[position].clone(),
+                true => defaults[position].clone(),
                 false => planner.sql_to_expr(take(value), &nothing, context)?,
             };
             Ok(cast(value, layout.schema.field(position).data_type().clone()))
@@ -303,7 +325,7 @@ impl Binder<'_> {
         })?;
         let mut values = columns_of(&plan);
         for position in defaulted {
-            values[position] = layout.defaults[position].clone();
+            values[position] = self.defaults(&layout)?.swap_remove(position);
         }
         Ok(Command::Change { change: Change::Update, rows: self.conform(plan, values, &layout.schema)?, table })
     }

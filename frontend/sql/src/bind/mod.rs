@@ -16,7 +16,6 @@ mod survey;
 mod using;
 
 use std::collections::HashMap;
-use std::sync::Arc;
 
 use datafusion::common::DataFusionError;
 use datafusion::logical_expr::LogicalPlan;
@@ -26,7 +25,6 @@ use datafusion::sql::sqlparser::parser::{Parser, ParserError};
 use datafusion::sql::sqlparser::tokenizer::{Location, Span, Token, TokenWithSpan};
 use itertools::Itertools;
 pub(crate) use planner::FieldPlanner;
-use tenrel_plan::tensor::Function;
 use tenrel_plan::{Error, Result};
 
 use self::names::Spellings;
@@ -34,7 +32,7 @@ use self::survey::Opened;
 use crate::errors::{Misuse, causes};
 use crate::limits::{past_limit, too_deep};
 use crate::script::parser;
-use crate::{Catalog, Evaluation, Frontend, Name, Query, Relation, Script, Statement, semantics, translate};
+use crate::{Callee, Catalog, Evaluation, Frontend, Name, Query, Relation, Script, Statement, semantics, translate};
 
 /// Views defined on views.
 const MAX_VIEW_DEPTH: usize = 64;
@@ -162,12 +160,15 @@ impl<'a> Binder<'a> {
         })
     }
 
-    fn function(&self, name: &str) -> Option<Arc<Function>> {
-        self.evaluations.get(name).map(|evaluation| evaluation.scorer.clone()).or_else(|| self.catalog.function(name))
+    fn function(&self, name: &str) -> Result<Option<Callee>> {
+        match self.evaluations.get(name) {
+            Some(evaluation) => Ok(Some(Callee::Tensor(evaluation.scorer.clone()))),
+            None => self.catalog.function(name),
+        }
     }
 
     fn relation(&self, name: &str) -> Result<Relation> {
-        self.catalog.relation(name).ok_or_else(|| self.unknown_table(name))
+        self.catalog.relation(name)?.ok_or_else(|| self.unknown_table(name))
     }
 
     fn unknown_table(&self, name: &str) -> Error {
@@ -175,7 +176,7 @@ impl<'a> Binder<'a> {
         if name.contains('.') && std::path::Path::new(name).exists() {
             return error.with_help(format!("to read the file, write '{name}'"));
         }
-        if self.catalog.function(name).is_some() {
+        if self.catalog.function_names().iter().any(|known| known.eq_ignore_ascii_case(name)) {
             return error
                 .with_help(format!("`{name}` is called like a function; see DESCRIBE MODEL or DESCRIBE FUNCTION"));
         }

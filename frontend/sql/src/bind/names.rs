@@ -95,7 +95,8 @@ impl Spellings {
             SelectItem::UnnamedExpr(expr)
                 if !matches!(unnested(expr), Expr::Identifier(_) | Expr::CompoundIdentifier(_)) =>
             {
-                Some(expr.to_string())
+                // Arrow's C interface cannot carry a NUL in a name.
+                Some(expr.to_string().replace('\0', "\\0"))
             }
             _ => alias(item),
         };

@@ -24,7 +24,7 @@ use super::reports::{EVALUATE, REPORTS};
 use super::survey::Opened;
 use crate::errors::raise;
 use crate::model::Model;
-use crate::semantics;
+use crate::{Callee, semantics};
 
 impl ContextProvider for Binder<'_> {
     fn get_table_source(&self, name: TableReference) -> Result<Arc<dyn TableSource>> {
@@ -76,8 +76,12 @@ impl ContextProvider for Binder<'_> {
     }
 
     fn get_function_meta(&self, name: &str) -> Option<Arc<ScalarUDF>> {
-        match self.function(name) {
-            Some(function) => Some(Arc::new(Model::new(function, self.frontend.evaluator.clone()).into())),
+        // One that cannot be read has been reported when its call was prepared.
+        match self.function(name).ok()? {
+            Some(Callee::Tensor(function)) => {
+                Some(Arc::new(Model::new(function, self.frontend.evaluator.clone()).into()))
+            }
+            Some(Callee::External(function)) => Some(Arc::new(function.into())),
             None => {
                 self.frontend.state.scalar_functions().get(name).cloned().or_else(|| semantics::Label::function(name))
             }

@@ -199,7 +199,9 @@ impl VisitorMut for Binder<'_> {
             Expr::Value(value) => match &value.value {
                 Value::Number(digits, _) if is_double(digits) => *expr = double(digits.replace('_', "")),
                 Value::Placeholder(name) => {
-                    let error = Error::unsupported(format!("parameters such as `{name}` are not supported"));
+                    let error = Error::unsupported(format!(
+                        "`{name}` has no value: a view or a default cannot have parameters"
+                    ));
                     return ControlFlow::Break(self.statement.place(error, value.span));
                 }
                 _ => {}

@@ -187,6 +187,19 @@ impl Binder<'_> {
                 return words.end(Command::List(object));
             }
         }
+        for (start, command) in [
+            ("BEGIN", Command::Begin),
+            ("START TRANSACTION", Command::Begin),
+            ("COMMIT", Command::Commit),
+            ("END", Command::Commit),
+            ("ROLLBACK", Command::Rollback),
+            ("ABORT", Command::Rollback),
+        ] {
+            if words.eat(start) {
+                let _ = words.eat("TRANSACTION") || words.eat("WORK");
+                return words.end(command);
+            }
+        }
         if words.eat("SET") {
             let setting = words.name()?;
             if !words.eat_token(Token::Eq) && !words.eat("TO") {
@@ -234,9 +247,7 @@ impl Binder<'_> {
     }
 
     fn function_name(&self, name: Name) -> Result<Name> {
-        if self.frontend.function_names().any(|builtin| builtin.eq_ignore_ascii_case(&name.text)) {
-            return Err(Error::invalid(format!("`{}` is the name of a built-in function", name.text)).at(name.span));
-        }
+        self.frontend.check_function_name(&name.text).map_err(|error| error.at(name.span.clone()))?;
         Ok(name)
     }
 

@@ -145,7 +145,7 @@ impl Survey<'_, '_> {
         let is_path = ident.quote_style == Some('\'')
             || ident.value.contains(['.', '/'])
                 && !self.cte_tables.contains_key(&lower)
-                && binder.catalog.relation(&lower).is_none();
+                && matches!(binder.catalog.relation(&lower), Ok(None));
         let (key, default_alias) = match (args, Format::of_function(&lower)) {
             (Some(args), Some(format)) => {
                 let (patterns, options) = binder.read_arguments(format, args)?;

@@ -11,8 +11,8 @@ use tenrel_plan::{Assurance, BatchFunction, Error, Expr, ExprId, Result};
 use super::total::is_total;
 use super::{Scope, Value};
 use crate::model::pack;
-use crate::semantics::{Closure, guard_logic};
-use crate::translate;
+use crate::semantics::{Closure, as_call, guard_logic};
+use crate::{External, translate};
 
 #[derive(Debug)]
 struct Library {
@@ -20,6 +20,7 @@ struct Library {
     closure: Closure,
     is_pure: bool,
     is_total: bool,
+    is_external: bool,
 }
 
 impl BatchFunction for Library {
@@ -33,6 +34,10 @@ impl BatchFunction for Library {
 
     fn assurance(&self, _: usize) -> Assurance {
         if self.is_total { Assurance::Total } else { Assurance::None }
+    }
+
+    fn wants_long_batches(&self) -> bool {
+        self.is_external
     }
 
     fn call(&self, arguments: &[ArrayRef], rows: usize) -> Result<ArrayRef> {
@@ -99,7 +104,9 @@ impl Scope<'_> {
                 other => other.variant_name().to_lowercase(),
             };
             let (is_pure, is_total) = (!expr.is_volatile(), is_total(expr, &closure));
-            let library = self.plan.library(Arc::new(Library { name, closure: closure.clone(), is_pure, is_total }));
+            let is_external = as_call::<External>(expr).is_some();
+            let library =
+                self.plan.library(Arc::new(Library { name, closure: closure.clone(), is_pure, is_total, is_external }));
             self.libraries.push((closure, library));
             library
         });

@@ -69,7 +69,7 @@ pub(crate) fn convert(expr: Expr, to: &DataType, schema: &DFSchema) -> DfResult<
 }
 
 /// Arrow's cast, with an error that shows the value at fault.
-pub(super) fn cast_array(array: &ArrayRef, to: &DataType) -> Result<ArrayRef> {
+pub(crate) fn cast_array(array: &ArrayRef, to: &DataType) -> Result<ArrayRef> {
     let strict = CastOptions { safe: false, ..Default::default() };
     cast_with_options(array, to, &strict).or_else(|error| {
         let lenient = cast(array, to)?;

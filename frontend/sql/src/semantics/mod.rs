@@ -18,7 +18,7 @@ use std::any::Any;
 
 pub(crate) use analyze::{analyze, keep_lazy};
 pub(crate) use arithmetic::{ArithmeticPlanner, Chain, Step};
-pub(crate) use cast::{Convert, convert};
+pub(crate) use cast::{Convert, cast_array, convert};
 use datafusion::common::tree_node::TreeNode;
 use datafusion::logical_expr::expr::ScalarFunction;
 use datafusion::logical_expr::utils::split_conjunction;

@@ -7,12 +7,13 @@ use arrow::array::{ArrayRef, AsArray, Float64Array, StringViewArray};
 use arrow::compute::cast;
 use arrow::datatypes::{DataType, Float64Type, Int64Type};
 use itertools::Itertools;
+use serde::{Deserialize, Serialize};
 
 use crate::{Assurance, BatchFunction, Error, ErrorKind, Result};
 
 /// Turns a value into its position among the categories, as a `DOUBLE`. NaN stays NaN, and NULL stays NULL
 /// unless a string stands for it.
-#[derive(Debug)]
+#[derive(Debug, Serialize, Deserialize)]
 pub struct Categories {
     feature: String,
     positions: Positions,
@@ -20,10 +21,10 @@ pub struct Categories {
     /// The string that NULL is read as.
     null: Option<String>,
     /// For the error of an unknown value.
-    help: Option<&'static str>,
+    help: Option<String>,
 }
 
-#[derive(Debug)]
+#[derive(Debug, Serialize, Deserialize)]
 enum Positions {
     Strings(HashMap<String, u32>, Vec<Fragment>),
     /// By their bits.
@@ -32,7 +33,7 @@ enum Positions {
 }
 
 /// A category whose name a file has lost, but for its length and perhaps its first bytes.
-#[derive(Debug)]
+#[derive(Debug, Serialize, Deserialize)]
 pub struct Fragment {
     pub start: Vec<u8>,
     pub characters: usize,
@@ -46,7 +47,7 @@ impl Fragment {
 }
 
 /// What becomes of a value that is none of the categories.
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
 pub enum Unknown {
     Position(f64),
     Error,
@@ -74,7 +75,10 @@ impl Categories {
         fragments: Vec<Fragment>,
         help: &'static str,
     ) -> Arc<Self> {
-        Arc::new(Self { help: Some(help), ..Self::new(feature, Positions::Strings(whole, fragments), Unknown::Error) })
+        Arc::new(Self {
+            help: Some(help.into()),
+            ..Self::new(feature, Positions::Strings(whole, fragments), Unknown::Error)
+        })
     }
 
     /// Strings with positions of the caller's choice. NULL is read as the string `null`, if there is one.
@@ -142,7 +146,7 @@ impl Categories {
             (None, Unknown::Position(position)) => Ok(position),
             (None, Unknown::Error) => {
                 let message = format!("'{value:.80}' is not a category of `{}` that the model knows", self.feature);
-                Err(Error { help: self.help.map(Into::into), ..Error::new(ErrorKind::Data, message) })
+                Err(Error { help: self.help.clone(), ..Error::new(ErrorKind::Data, message) })
             }
         }
     }

@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use arrow::array::{Array, ArrayRef, Float64Array, UInt64Array};
 use arrow::compute::take;
+use serde::{Deserialize, Serialize};
 
 use super::lists::flatten;
 use super::{Binary, Categories, Data, Element, Graph, Reduction, TensorId, TensorType};
@@ -12,7 +13,7 @@ use crate::{BatchFunction, Result};
 /// Checked beside the graph, so that rewrites of the graph need not know of them.
 ///
 /// As a function, it takes the parameter's lists, and is NULL where they are incomplete.
-#[derive(Debug)]
+#[derive(Debug, Serialize, Deserialize)]
 pub struct Demands {
     pub model: String,
     pub ty: TensorType,

@@ -24,6 +24,7 @@ mod op;
 mod param;
 mod sequence;
 mod step;
+mod stored;
 mod types;
 
 pub use batch::Batch;
@@ -38,4 +39,5 @@ pub use op::{Binary, Op, Pooling, Reduction, TensorId, Unary};
 pub use param::{Param, Start};
 pub use sequence::{Level, MAX_ITEMS};
 pub use step::{Course, Mirror, RATES, Recoding, Runner, Step, Stepper, Update};
+pub use stored::{ReadTokenizer, StoredFunction};
 pub use types::{Element, TensorType};

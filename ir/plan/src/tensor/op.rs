@@ -3,15 +3,17 @@
 //! Floats follow IEEE 754, unlike SQL's: NaN is unequal to everything. Integer arithmetic is checked.
 //! A row whose result is NULL raises no error.
 
+use serde::{Deserialize, Serialize};
+
 use super::forest::Forest;
 use super::{Constant, Element};
 
-#[derive(Clone, Copy, PartialEq, Eq, Hash, PartialOrd, Ord)]
+#[derive(Clone, Copy, PartialEq, Eq, Hash, PartialOrd, Ord, Serialize, Deserialize)]
 pub struct TensorId(u32);
 cranelift_entity::entity_impl!(TensorId, "t");
 
 /// What an operation leaves unsaid, such as the target of a cast or a reshape, is in its node's type.
-#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+#[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub enum Op {
     /// A parameter of a function, or a feed of a plan.
     Input(usize),
@@ -82,7 +84,7 @@ pub enum Op {
 }
 
 /// `Sum` and `Max` are for floats, and NaN wins.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub enum Pooling {
     First,
     Sum,
@@ -90,7 +92,7 @@ pub enum Pooling {
 }
 
 /// `Not` is for booleans, `Negate` and `Abs` for numbers, and the rest for floats.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub enum Unary {
     Not,
     Negate,
@@ -110,7 +112,7 @@ pub enum Unary {
     Cos,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub enum Binary {
     Add,
     Subtract,
@@ -133,7 +135,7 @@ pub enum Binary {
 }
 
 /// NaN wins each of the last four, and the first of equal elements does.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub enum Reduction {
     Sum,
     Product,

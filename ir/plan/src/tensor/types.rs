@@ -4,8 +4,9 @@ use std::fmt;
 
 use arrow::datatypes::DataType;
 use itertools::Itertools;
+use serde::{Deserialize, Serialize};
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub enum Element {
     Bool,
     I64,
@@ -49,7 +50,7 @@ impl fmt::Display for Element {
 }
 
 /// Elements are in row-major order. No axis is empty.
-#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+#[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub struct TensorType {
     pub element: Element,
     pub shape: Vec<usize>,
