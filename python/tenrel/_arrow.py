@@ -1,13 +1,14 @@
 """Between Python's values and Arrow's."""
 
 import sys
-from collections.abc import Callable, Mapping, Sequence
+import uuid
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any, Protocol, TypeAlias
 
 import numpy as np
 import pyarrow as pa
 
-from tenrel.errors import DataError, ProgrammingError
+from tenrel.errors import DataError, NotSupportedError, ProgrammingError
 
 NDArray: TypeAlias = np.ndarray[Any, Any]
 
@@ -36,16 +37,27 @@ def to_array(values: Any) -> Any:
 def to_stream(data: Any) -> Stream:
     if is_instance(data, "polars", "LazyFrame"):
         data = data.collect()
+    is_series = any(is_instance(data, library, "Series") for library in ("pandas", "polars"))
+    if is_series or not (isinstance(data, Mapping) or hasattr(data, "__arrow_c_stream__")):
+        kinds = "a table of pandas, Polars or PyArrow, or a dict of columns"
+        raise ProgrammingError(f"cannot register a {type(data).__name__}: give {kinds}")
+    if is_instance(data, "polars", "DataFrame") and (
+        objects := [name for name, kind in data.schema.items() if kind.is_object()]
+    ):
+        raise NotSupportedError(f"the column `{objects[0]}` holds Python objects: convert or drop it")
     try:
         if is_instance(data, "pandas", "DataFrame"):
             data = pa.Table.from_pandas(data, preserve_index=any(name is not None for name in data.index.names))
         elif isinstance(data, Mapping):
             data = pa.table({str(name): to_array(values) for name, values in data.items()})
-    except (pa.ArrowException, ValueError) as error:
+        else:
+            # PyArrow also takes what a library exports against the letter of the interface, as Polars does its NULLs.
+            data = pa.table(data)
+    except (pa.ArrowException, ValueError, TypeError, OverflowError) as error:
         raise DataError(f"cannot convert the table: {error}") from error
-    if not hasattr(data, "__arrow_c_stream__"):
-        kinds = "a table of pandas, Polars or PyArrow, or a dict of columns"
-        raise ProgrammingError(f"cannot register a {type(data).__name__}: give {kinds}")
+    for field in data.schema:
+        if getattr(field.type, "extension_name", None) == "pandas.period":
+            raise NotSupportedError(f"the column `{field.name}` holds periods: convert it with to_timestamp()")
     stream: Stream = data
     return stream
 
@@ -53,7 +65,7 @@ def to_stream(data: Any) -> Stream:
 def to_row(parameters: Sequence[object] | None) -> Stream | None:
     if parameters is None:
         return None
-    if isinstance(parameters, str | bytes | Mapping):
+    if isinstance(parameters, str | bytes | Mapping) or not isinstance(parameters, Iterable):
         raise ProgrammingError(f"parameters must be a list or a tuple, not a {type(parameters).__name__}")
     columns = {}
     for number, value in enumerate(parameters, 1):
@@ -61,10 +73,14 @@ def to_row(parameters: Sequence[object] | None) -> Stream | None:
             value = value.tolist()  # type: ignore[attr-defined]
         elif "pandas" in sys.modules and (value is sys.modules["pandas"].NA or value is sys.modules["pandas"].NaT):
             value = None
+        elif isinstance(value, np.datetime64 | np.timedelta64) and np.datetime_data(value.dtype)[0] != "ns":
+            value = value.item()
+        elif isinstance(value, uuid.UUID):
+            value = str(value)
         is_huge = isinstance(value, int) and not -(2**63) <= value < 2**63
         try:
             columns[str(number)] = pa.array([value], pa.decimal128(38) if is_huge else None)
-        except (pa.ArrowException, OverflowError) as error:
+        except (pa.ArrowException, TypeError, OverflowError) as error:
             raise ProgrammingError(f"cannot convert parameter {number}: {error}") from error
     row: Stream | None = pa.table(columns) if columns else None
     return row
@@ -82,6 +98,8 @@ def retyped(table: Any, change: Callable[[Any], Any]) -> Any:
     def changed(data_type: Any) -> Any:
         if pa.types.is_struct(data_type):
             return pa.struct([field.with_type(changed(field.type)) for field in data_type])
+        if pa.types.is_dictionary(data_type):
+            return pa.dictionary(data_type.index_type, changed(data_type.value_type))
         if is_list(data_type) and changed(data_type.value_type) != data_type.value_type:
             return pa.list_(changed(data_type.value_type))
         return change(data_type)

@@ -5,7 +5,7 @@ import os
 import tempfile
 import threading
 import warnings
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import Any, Self
 
@@ -16,9 +16,15 @@ from tenrel._cursor import Cursor
 from tenrel._expr import Sql, quoted, type_named
 from tenrel._fitted import save_fitted
 from tenrel._frame import DataFrame
+from tenrel._gate import Gate
 from tenrel._result import Result
 
 _thread = threading.local()
+
+
+def _check_is_not_called_back() -> None:
+    if getattr(_thread, "is_called_back", False):
+        raise errors.InterfaceError("a function that a query calls cannot run statements")
 
 
 def connect(folder: str | os.PathLike[str] | None = None, **settings: object) -> "Connection":
@@ -33,7 +39,8 @@ class Connection:
     """Threads may share it, and then share its transaction."""
 
     def __init__(self, folder: str | os.PathLike[str] | None = None, **settings: object) -> None:
-        self._session = _native.Session(None if folder in (None, ":memory:") else Path(folder or "").expanduser())
+        self._session = _native.Session(Path(folder).expanduser() if folder and folder != ":memory:" else None)
+        self._gate = Gate(self._session)
         try:
             for name, value in settings.items():
                 self._session.set(name, str(value))
@@ -42,13 +49,15 @@ class Connection:
             raise
 
     def _start(self, sql: str, parameters: Sequence[object] | None) -> _native.Rows:
-        if getattr(_thread, "is_called_back", False):
-            raise errors.InterfaceError("a function that a query calls cannot run statements")
-        return self._session.sql(sql, _arrow.to_row(parameters))
+        _check_is_not_called_back()
+        with self._gate.shared():
+            return self._session.sql(sql, _arrow.to_row(parameters))
 
     def _read(self, rows: _native.Rows, count: int | None) -> Result:
-        result = Result(self._session.read(rows, count), rows.status)
-        for warning in self._session.take_warnings():
+        _check_is_not_called_back()
+        with self._gate.shared():
+            result, noted = Result(self._session.read(rows, count), rows.status), self._session.take_warnings()
+        for warning in noted:
             warnings.warn(warning, errors.Warning, stacklevel=3)
         return result
 
@@ -123,9 +132,13 @@ class Connection:
     def execute(self, sql: str, parameters: Sequence[object] | None = None) -> Cursor:
         return self.cursor().execute(sql, parameters)
 
+    def executemany(self, sql: str, rows: Iterable[Sequence[object]]) -> Cursor:
+        return self.cursor().executemany(sql, rows)
+
     @property
     def in_transaction(self) -> bool:
-        return self._session.in_transaction()
+        with self._gate.shared():
+            return self._session.in_transaction()
 
     def commit(self) -> None:
         """Ends the transaction that `BEGIN` has opened, if there is one."""
@@ -148,8 +161,12 @@ class Connection:
             raise
         self.commit()
 
-    def _within_transaction(self) -> contextlib.AbstractContextManager[object]:
-        return contextlib.nullcontext() if self.in_transaction else self.transaction()
+    @contextlib.contextmanager
+    def _within_transaction(self) -> Iterator[None]:
+        """The open one, or else one that no other thread can come into, since none has asked for it."""
+        _check_is_not_called_back()
+        with self._gate.alone(), contextlib.nullcontext() if self.in_transaction else self.transaction():
+            yield
 
     def interrupt(self) -> None:
         """From another thread: stops the statements that are running."""

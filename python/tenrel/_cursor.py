@@ -75,8 +75,9 @@ class Cursor:
         return self
 
     def executemany(self, sql: str, rows: Iterable[Sequence[object]]) -> Self:
-        """All of the rows take effect, or none."""
+        """Outside a transaction, all of the rows take effect, or none. Inside one, it is an `execute` for each."""
         self._check_is_open()
+        rows = list(rows)
         with self.connection._within_transaction():
             counts = [self.execute(sql, parameters).rowcount for parameters in rows]
         self.description, self.rowcount, self._rows = None, -1 if -1 in counts else sum(counts), None
@@ -88,8 +89,11 @@ class Cursor:
             raise InterfaceError("the last statement returned no rows to fetch")
         return self._rows
 
+    def __next__(self) -> Row:
+        return next(iter(self))
+
     def fetchone(self) -> Row | None:
-        return next(iter(self), None)
+        return next(self, None)
 
     def fetchmany(self, size: int | None = None) -> list[Row]:
         return list(itertools.islice(self, self.arraysize if size is None else size))

@@ -183,7 +183,7 @@ class Expr:
         return self._with("count(DISTINCT {})")
 
     def is_in(self, values: Iterable[object]) -> "Expr":
-        listed = list(values)
+        listed = [values] if isinstance(values, str | bytes) else list(values)
         return (
             self._with(f"({{}} IN ({', '.join(['{}'] * len(listed))}))", *listed)
             if listed

@@ -9,7 +9,7 @@ import pyarrow as pa
 
 from tenrel import _arrow
 from tenrel._arrow import Stream
-from tenrel.errors import ProgrammingError
+from tenrel.errors import DataError, ProgrammingError
 
 
 def _returned(name: str, values: Any, rows: int, result_type: Any) -> Any:
@@ -22,6 +22,11 @@ def _returned(name: str, values: Any, rows: int, result_type: Any) -> Any:
     array = _arrow.to_array(values)
     if len(array) != rows:
         raise ProgrammingError(f"`{name}` returned {len(array)} values for {rows} rows")
+    if pa.types.is_floating(array.type) and pa.types.is_integer(result_type):
+        try:
+            array = array.cast(result_type)
+        except pa.ArrowInvalid as error:
+            raise DataError(f"`{name}` must return whole numbers: {error}") from error
     return _arrow.retyped(pa.table([array], names=["result"]), _arrow.without_views)
 
 
@@ -33,7 +38,7 @@ def batched(name: str, function: Callable[..., Any], result_type: Any, takes_arr
         return _returned(name, function(*arguments), table.num_rows, result_type)
 
     def on_numpy(table: Any) -> Any:
-        table = _arrow.retyped(table, _arrow.numeric)
+        table = _arrow.retyped(table, _arrow.without_views)
         if not any(column.null_count for column in table.columns):
             return _returned(name, function(*map(_arrow.to_numpy, table.columns)), table.num_rows, result_type)
         is_whole = functools.reduce(np.logical_and, (_arrow.to_numpy(column.is_valid()) for column in table.columns))

@@ -2,6 +2,7 @@
 
 import html
 import importlib
+import itertools
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from typing import Any
@@ -49,8 +50,12 @@ class Tabular(ABC):
         return _arrow.retyped(self._table(), _arrow.without_views)
 
     def to_polars(self) -> Any:
-        """A `polars.DataFrame`."""
-        return importlib.import_module("polars").from_arrow(self._table(), rechunk=False)
+        """A `polars.DataFrame`. A name that repeats gets a number, as in `id_1`."""
+        table, names = self._table(), dict[str, None]()
+        for name in table.column_names:
+            numbered = (f"{name}_{number}" for number in itertools.count(1))
+            names[next(each for each in itertools.chain([name], numbered) if each not in names)] = None
+        return importlib.import_module("polars").from_arrow(table.rename_columns(list(names)), rechunk=False)
 
     def to_pandas(self) -> Any:
         """A `pandas.DataFrame`. Decimals become floats, and each list a NumPy array."""
@@ -65,6 +70,9 @@ class Tabular(ABC):
         flat = [column.reshape(len(column), int(np.prod(column.shape[1:]))) for column in columns]
         are_numbers = all(column.dtype.kind in "biuf" for column in flat)
         return np.concatenate(flat, axis=1, dtype=None if are_numbers else object) if flat else np.empty((0, 0))
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> _arrow.NDArray:
+        return np.asarray(self.to_numpy(), dtype)
 
     def fetchall(self) -> list[Row]:
         """All rows, as tuples."""

@@ -6,6 +6,7 @@ import subprocess
 import sys
 import threading
 import time
+import uuid
 
 import numpy as np
 import pytest
@@ -174,3 +175,36 @@ def test_a_forked_child_cannot_harm_the_database(tmp_path):
             os._exit(refusals)
         assert os.waitstatus_to_exitcode(os.waitpid(child, 0)[1]) == 2
     assert tenrel.connect(tmp_path).sql("SELECT sum(value) FROM t").fetchone() == (69999 * 35000,)
+
+
+def test_a_failed_executemany_takes_no_other_thread_s_write_with_it(db):
+    db.sql("CREATE TABLE t (i BIGINT PRIMARY KEY)")
+    other = threading.Thread(target=lambda: db.sql("INSERT INTO t VALUES (777)"))
+
+    def start_the_other(values):
+        if other.ident is None:
+            other.start()
+        return values
+
+    db.create_function("through", start_the_other, ["BIGINT"], "BIGINT")
+    with pytest.raises(tenrel.IntegrityError):
+        db.executemany("INSERT INTO t SELECT through(?)", [(i,) for i in [*range(20), 0]])
+    other.join()
+    assert next(db.execute("SELECT count(*), max(i) FROM t")) == (1, 777)
+
+
+def test_python_can_exit_while_a_query_calls_it():
+    script = """
+import threading, time, tenrel
+db, called = tenrel.connect(), threading.Event()
+db.create_function("f", lambda x: (called.set(), time.sleep(0.01), x)[2], ["BIGINT"], "BIGINT")
+threading.Thread(target=lambda: db.sql("SELECT sum(f(i)) FROM range(2000000000) r(i)"), daemon=True).start()
+called.wait()
+"""
+    done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, check=False)
+    assert (done.returncode, done.stderr) == (0, "")
+
+
+def test_numpy_s_times_and_uuids_are_parameters(db):
+    values = [np.datetime64("2020-01-02"), np.timedelta64(36, "h"), uuid.UUID(int=1)]
+    assert db.sql("SELECT ?, ? > INTERVAL '1 day', ?", values).fetchone() == (dt.date(2020, 1, 2), True, str(values[2]))

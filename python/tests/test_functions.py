@@ -78,3 +78,12 @@ def test_misuse_is_refused(db):
     for types in (["DOUBLE); DROP TABLE t; --"], ["NUMBRE"], [], "DOUBLE"):
         with pytest.raises(tenrel.DatabaseError):
             db.create_function("g", abs, types, "DOUBLE")
+
+
+def test_no_digits_are_lost_silently(db):
+    db.create_function("same", lambda x: x, ["DECIMAL(38, 2)"], "DECIMAL(38, 2)")
+    assert str(db.sql("SELECT same(12345678901234567.89)").fetchone()[0]) == "12345678901234567.89"
+    db.create_function("half", lambda x: x / 2, ["BIGINT"], "BIGINT")
+    assert db.sql("SELECT half(4)").fetchone() == (2,)
+    with pytest.raises(tenrel.DataError, match="`half` must return whole numbers"):
+        db.sql("SELECT half(1)")

@@ -2,6 +2,7 @@
 
 import lightgbm
 import numpy as np
+import pandas as pd
 import pytest
 import tenrel
 import torch
@@ -105,3 +106,47 @@ def test_what_cannot_be_compiled_rightly_is_refused(db, data):
         with pytest.raises(error, match=words):
             db.create_model("m", model)
     assert db.sql("SHOW MODELS").fetchall() == []
+
+
+@pytest.mark.parametrize("kind", [ensemble.RandomForestRegressor, ensemble.ExtraTreesClassifier])
+def test_forests_send_null_where_they_send_nan(db, data, kind):
+    x, y = data[0].assign(temp=lambda frame: frame.temp.where(frame.dep_delay < 5)), data[1] > 10
+    model = kind(5, max_depth=6, random_state=0).fit(x, y)
+    db.create_model("m", model)
+    db.register("flights", x)
+    if hasattr(model, "classes_"):
+        np.testing.assert_allclose(scores(db, "m(*).probabilities"), model.predict_proba(x), atol=1e-5)
+    else:
+        np.testing.assert_allclose(scores(db), model.predict(x), atol=1e-5)
+
+
+def test_thresholds_that_an_export_would_round_are_noticed(db):
+    seconds = 1.7e9 + np.arange(1000.0)[:, None]
+    with pytest.raises(tenrel.NotSupportedError, match="other results"):
+        db.create_model("m", ensemble.HistGradientBoostingRegressor(max_iter=5).fit(seconds, np.arange(1000)))
+
+
+class Around(torch.nn.Module):
+    def __init__(self, function):
+        super().__init__()
+        self.line, self.function = torch.nn.utils.parametrizations.weight_norm(torch.nn.Linear(2, 1)), function
+
+    def forward(self, x):
+        return self.function(self.line, x)
+
+
+@pytest.mark.parametrize(
+    "function",
+    [lambda line, x: line(x) if (2 * x).max() < 100 else -line(x), lambda line, x: line(x) * x[0, 0].item()],
+)
+def test_a_module_whose_python_reads_its_rows_is_refused(db, function):
+    with pytest.raises(tenrel.NotSupportedError, match="reads its input's values"):
+        db.create_model("m", Around(function))
+
+
+def test_a_module_may_read_shapes_and_weights_and_have_any_example(db):
+    module = Around(lambda line, x: line(x).squeeze() * line.bias.item() if x.shape[1] == 2 else None)
+    for example in [np.array([[1, 2]]), pd.DataFrame({"a": [0.5, 2.0], "b": [True, False]})]:
+        db.create_model("m", module, example=example)
+        expected = module(torch.tensor([[3.0, 4.0]])).item()
+        assert db.sql("SELECT m(3, 4)").fetchone()[0] == pytest.approx(expected, rel=1e-5)

@@ -108,3 +108,30 @@ def test_text_stays_text_in_a_notebook(db):
     assert "<script>" not in page and "<b>" not in page and "\x1b" not in page + repr(result)
     assert page.count("&lt;script&gt;") == 20 and "30 rows" in page
     assert repr(db.sql("CREATE TABLE t (a INT)")) == "table created"
+
+
+def test_columns_of_nothing_but_null(db):
+    db.register("t", pl.DataFrame({"a": [1], "nothing": [None], "empty": [[]]}))
+    assert db.sql("SELECT * FROM t").fetchall() == [(1, None, [])]
+
+
+@pytest.mark.parametrize(
+    ("data", "words"),
+    [
+        (pd.DataFrame({"p": pd.period_range("2020-01", periods=2, freq="M")}), "`p` holds periods"),
+        (pl.DataFrame({"o": pl.Series([object()], dtype=pl.Object)}), "`o` holds Python objects"),
+        (pl.Series([1]), "cannot register a Series"),
+        ({"a": 5}, "cannot convert"),
+        ({"a": [2**70]}, "cannot convert"),
+    ],
+)
+def test_what_has_no_meaning_in_sql_is_refused(db, data, words):
+    with pytest.raises(tenrel.Error, match=words):
+        db.register("t", data)
+
+
+def test_awkward_results_convert(db):
+    assert db.sql("SELECT 1 AS a, 2 AS a, 3 AS a_1").to_polars().columns == ["a", "a_1", "a_1_1"]
+    assert np.asarray(db.sql("SELECT 1, 2")).tolist() == [[1, 2]]
+    db.register("t", pl.DataFrame({"tags": [["x", "y"]]}, schema={"tags": pl.List(pl.Categorical)}))
+    assert list(db.table("t").to_pandas()["tags"][0]) == ["x", "y"]

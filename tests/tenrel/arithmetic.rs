@@ -199,3 +199,18 @@ fn arithmetic_binds_tighter_than_concatenation() {
         "SELECT 'k' || i % 3, i + 1 || 'x', 'a' || i * 2 - 1 || '/' || 20 - i - 3, 1 + 2 || '' || i * 2 || 0 FROM t";
     check(&session, sql, &["k1 8x a13/10 3140"]);
 }
+
+#[test]
+fn intervals_are_compared_and_sorted_by_length() {
+    let session = &session(
+        "CREATE TABLE spans AS SELECT * FROM (VALUES (1, INTERVAL '36 hours'), (2, INTERVAL '1 day'), (3, INTERVAL '45 days'),
+             (4, INTERVAL '1 month'), (5, INTERVAL '1 day -25 hours'), (6, INTERVAL '24 hours'), (7, NULL)) AS t(id, span)",
+    );
+    let ids = |rest: &str, expected: &[&str]| check(session, &format!("SELECT id FROM spans {rest}"), expected);
+    ids("WHERE span > INTERVAL '1 day'", &["1", "3", "4"]);
+    ids("WHERE span BETWEEN INTERVAL '25 hours' AND INTERVAL '30 days'", &["1", "4"]);
+    ids("WHERE span IN (INTERVAL '1440 minutes', INTERVAL '-1 hour')", &["2", "5", "6"]);
+    ids("WHERE TIMESTAMP '2020-01-11' - TIMESTAMP '2020-01-01' > span", &["1", "2", "5", "6"]);
+    ids("ORDER BY span DESC, id LIMIT 2 OFFSET 1", &["3", "4"]);
+    check(session, "SELECT a.id, b.id FROM spans a JOIN spans b USING (span) WHERE a.id < b.id", &["2 6"]);
+}

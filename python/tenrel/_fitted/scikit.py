@@ -15,6 +15,8 @@ from tenrel.errors import NotSupportedError, ProgrammingError
 if TYPE_CHECKING:
     from tenrel._connection import Connection
 
+_OPSETS = {"": 18, "ai.onnx.ml": 3}
+
 
 def _steps(estimator: Any) -> list[Any]:
     """Those that the features go through, in order."""
@@ -26,9 +28,47 @@ def _steps(estimator: Any) -> list[Any]:
     )
 
 
+def _trees(step: Any) -> list[Any]:
+    """Of a tree, or of an ensemble whose trees all read all features."""
+    members = (
+        []
+        if hasattr(step, "estimators_features_")
+        else np.ravel(np.array(getattr(step, "estimators_", [step]), object))
+    )
+    return [member.tree_ for member in members if hasattr(member, "tree_")]
+
+
+def _thresholds(step: Any, feature: int) -> NDArray:
+    """At which its trees split the feature, in order."""
+    found = [tree.threshold[tree.feature == feature] for tree in _trees(step)]
+    for predictors in getattr(step, "_predictors", ()):
+        splits = (predictor.nodes[predictor.nodes["is_leaf"] == 0] for predictor in predictors)
+        found += [nodes["num_threshold"][nodes["feature_idx"] == feature] for nodes in splits]
+    distinct = np.unique(np.concatenate([np.empty(0), *found]))
+    finite: NDArray = distinct[np.isfinite(distinct)]
+    return finite
+
+
+def _route_missing_values(graph: Any, step: Any) -> None:
+    """The exporter forgets which way a tree or a forest sends NaN."""
+    trees, ensembles = _trees(step), [node for node in graph.graph.node if node.op_type.startswith("TreeEnsemble")]
+    if trees and len(ensembles) == 1 and _takes_nan(step):
+        lists = {attribute.name: attribute.ints for attribute in ensembles[0].attribute}
+        to_left = [tree.missing_go_to_left for tree in trees]
+        nodes = zip(lists["nodes_treeids"], lists["nodes_nodeids"], strict=True)
+        lists["nodes_missing_value_tracks_true"][:] = [int(to_left[tree][node]) for tree, node in nodes]
+
+
+def _takes_nan(step: Any) -> bool:
+    return hasattr(step, "__sklearn_tags__") and bool(step.__sklearn_tags__().input_tags.allow_nan)
+
+
 def _guess(steps: Sequence[Any], names: Sequence[str], random: np.random.Generator) -> dict[str, NDArray]:
-    """Columns that the steps accept: known categories, or numbers around those that a scaler has seen."""
+    """Columns that the steps accept: known categories, or numbers like those that a scaler or trees have seen."""
     columns = {name: random.exponential(10.0 ** (at % 3), exports.SAMPLE_ROWS) for at, name in enumerate(names)}
+    for at, name in enumerate(names):
+        if len(cuts := _thresholds(steps[0], at)) > 1:
+            columns[name] = random.choice((cuts[1:] + cuts[:-1]) / 2, exports.SAMPLE_ROWS)
     for step in steps:
         if is_instance(step, "sklearn.compose", "ColumnTransformer"):
             for part, transformer, _ in step.transformers_:
@@ -99,7 +139,8 @@ def save_estimator(
             inputs = [(name, (floats if are_numbers[name] else types.StringTensorType)([None, 1])) for name in names]
         try:
             with warnings.catch_warnings(action="ignore"):
-                graph = exporter.convert_sklearn(estimator, initial_types=inputs, options=options)
+                graph = exporter.convert_sklearn(estimator, initial_types=inputs, options=options, target_opset=_OPSETS)
+            _route_missing_values(graph, _steps(estimator)[-1])
             exports.write(graph, path, features if features is not None or known is None else names)
             for found, wanted in zip(exports.outputs(scratch, path, sample), expected, strict=False):
                 exports.check(found, wanted)

@@ -9,8 +9,8 @@ use crate::semantics::Closure;
 
 /// Whatever their arguments.
 const TOTAL: &str = "array_has array_has_all array_has_any ascii bit_length btrim canonical cardinality concat \
-    concat_ws contains empty ends_with get_field greatest initcap isnan iszero least levenshtein lower ltrim md5 nanvl \
-    octet_length random replace reverse rtrim starts_with strpos translate upper";
+    concat_ws contains empty ends_with get_field greatest initcap interval_length isnan iszero least levenshtein lower \
+    ltrim md5 nanvl octet_length random replace reverse rtrim starts_with strpos translate upper";
 /// If their first argument is a float, and the others are constants.
 const OF_FLOATS: &str = "atan cbrt ceil cos degrees exp floor radians round signum sin tanh trunc";
 /// If all arguments but the first are constants.

@@ -20,6 +20,7 @@ use tenrel_plan::Arithmetic;
 
 use super::arithmetic::operator;
 use super::floats::canonical;
+use super::intervals::by_length;
 use super::{Chain, Label, Step, as_call, can_fail, convert};
 use crate::errors::raise;
 use crate::limits::past_limit;
@@ -93,7 +94,7 @@ fn analyze_operator(mut operator: LogicalPlan, schema: &DFSchema) -> Result<Logi
     }
     let names = NamePreserver::new(&operator);
     let mut coercion = TypeCoercionRewriter::new(schema);
-    let operator = operator.map_expressions(|expr| {
+    let mut operator = operator.map_expressions(|expr| {
         if matches!(expr, Expr::Literal(..) | Expr::Column(_)) {
             return Ok(Transformed::no(expr));
         }
@@ -105,6 +106,9 @@ fn analyze_operator(mut operator: LogicalPlan, schema: &DFSchema) -> Result<Logi
         let mended = typed.data.transform_up(|expr| mend(expr, schema).map(Transformed::yes))?;
         Ok(mended.update_data(|expr| name.restore(expr)))
     })?;
+    if let LogicalPlan::Sort(sort) = &mut operator.data {
+        sort.expr.iter_mut().try_for_each(|key| replace(&mut key.expr, |key| by_length(key, schema)))?;
+    }
     coercion.coerce_plan(operator.data)?.recompute_schema()
 }
 
@@ -299,6 +303,12 @@ fn prefer_floats_in_subquery(value: &mut Expr, subquery: &mut Subquery, schema: 
 /// Replaces a typed node that DataFusion would evaluate or simplify wrongly.
 fn mend(mut expr: Expr, schema: &DFSchema) -> Result<Expr> {
     compared(&mut expr).into_iter().try_for_each(|operand| replace(operand, |operand| canonical(operand, schema)))?;
+    // A function that compares its operands returns one of them.
+    if !matches!(expr, Expr::ScalarFunction(_)) {
+        compared(&mut expr)
+            .into_iter()
+            .try_for_each(|operand| replace(operand, |operand| by_length(operand, schema)))?;
+    }
     if matches!(&expr, Expr::ScalarFunction(call) if call.name() == "coalesce")
         && coalesce_depth(&expr)? > MAX_COALESCE_DEPTH
     {

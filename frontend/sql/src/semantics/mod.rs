@@ -8,6 +8,7 @@ mod arithmetic;
 mod cast;
 mod floats;
 mod interpret;
+mod intervals;
 mod joins;
 mod label;
 mod shift;
@@ -44,7 +45,7 @@ pub(crate) fn as_call<T: ScalarUDFImpl>(expr: &Expr) -> Option<(&T, &[Expr])> {
 pub(crate) fn can_fail(expr: &Expr) -> bool {
     use Operator::*;
     let node_can_fail = |node: &Expr| match node {
-        Expr::ScalarFunction(_) => as_call::<Canonical>(node).is_none(),
+        Expr::ScalarFunction(_) => as_call::<Canonical>(node).is_none() && as_call::<intervals::Length>(node).is_none(),
         Expr::BinaryExpr(binary) => !matches!(
             binary.op,
             Eq | NotEq | Lt | LtEq | Gt | GtEq | IsDistinctFrom | IsNotDistinctFrom | And | Or | StringConcat
