@@ -30,6 +30,7 @@ def median_time(job: Callable[[Any], object], inputs: Iterable[object]) -> str:
 def costs(rows: int, threads: int, folder: Path) -> list[str]:
     file = trips(rows)
     with tenrel.shell(threads, {}, {"delay": MODEL}, folder) as shell:
+        shell.sql("SET engine = 'auto'")
         shell.sql(f"CREATE TABLE trips AS SELECT row_number() OVER () AS id, * FROM {quoted(file)}")
     size = sum(each.stat().st_size for each in folder.rglob("*") if each.is_file())
 

@@ -50,8 +50,10 @@ def to_stream(data: Any) -> Stream:
             data = pa.Table.from_pandas(data, preserve_index=any(name is not None for name in data.index.names))
         elif isinstance(data, Mapping):
             data = pa.table({str(name): to_array(values) for name, values in data.items()})
+        elif is_instance(data, "polars", "DataFrame"):
+            # Exporting the whole frame would copy each column that has several chunks.
+            data = pa.table({column.name: pa.chunked_array(column) for column in data.get_columns()})
         else:
-            # PyArrow also takes what a library exports against the letter of the interface, as Polars does its NULLs.
             data = pa.table(data)
     except (pa.ArrowException, ValueError, TypeError, OverflowError) as error:
         raise DataError(f"cannot convert the table: {error}") from error

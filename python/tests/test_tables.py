@@ -50,6 +50,12 @@ def test_numbers_are_not_copied_on_the_way_in_or_out(db):
             assert np.shares_memory(out.to_numpy(), values)
 
 
+def test_a_frame_of_several_chunks_is_not_copied(db):
+    values = np.arange(1000.0)
+    db.register("t", pl.concat([pl.DataFrame({"x": part}) for part in np.split(values, 2)], rechunk=False))
+    assert all(np.shares_memory(chunk.to_numpy(), values) for chunk in db.sql("FROM t").to_arrow()["x"].chunks)
+
+
 def test_registering_again_replaces_and_a_copy_stays(tmp_path):
     with tenrel.connect(tmp_path) as db:
         db.register("t", pd.DataFrame({"a": [1]}, index=pd.Index(["k"], name="key")))
