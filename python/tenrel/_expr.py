@@ -50,11 +50,16 @@ class Expr:
 
     _sql: Sql
     _name: str | None = None
+    _is_aggregate: bool = False
 
     def _with(self, template: str, *others: object) -> "Expr":
         operands = [self, *map(lit, others)]
         name = next((operand._name for operand in operands if operand._name is not None), None)
-        return Expr(Sql.format(template, *(operand._sql for operand in operands)), name)
+        is_aggregate = any(operand._is_aggregate for operand in operands)
+        return Expr(Sql.format(template, *(operand._sql for operand in operands)), name, is_aggregate)
+
+    def _aggregated(self, template: str) -> "Expr":
+        return replace(self._with(template), _is_aggregate=True)
 
     def __repr__(self) -> str:
         return f"<tenrel.Expr {self._sql.text}>"
@@ -159,28 +164,28 @@ class Expr:
         return self._with("({} IS NOT NULL)")
 
     def sum(self) -> "Expr":
-        return self._with("sum({})")
+        return self._aggregated("sum({})")
 
     def mean(self) -> "Expr":
-        return self._with("avg({})")
+        return self._aggregated("avg({})")
 
     def min(self) -> "Expr":
-        return self._with("min({})")
+        return self._aggregated("min({})")
 
     def max(self) -> "Expr":
-        return self._with("max({})")
+        return self._aggregated("max({})")
 
     def std(self) -> "Expr":
-        return self._with("stddev({})")
+        return self._aggregated("stddev({})")
 
     def median(self) -> "Expr":
-        return self._with("median({})")
+        return self._aggregated("median({})")
 
     def count(self) -> "Expr":
-        return self._with("count({})")
+        return self._aggregated("count({})")
 
     def n_unique(self) -> "Expr":
-        return self._with("count(DISTINCT {})")
+        return self._aggregated("count(DISTINCT {})")
 
     def is_in(self, values: Iterable[object]) -> "Expr":
         listed = [values] if isinstance(values, str | bytes) else list(values)
@@ -218,7 +223,7 @@ def to_expr(column: Expr | str) -> Expr:
 
 def count() -> Expr:
     """The number of rows."""
-    return Expr(Sql("count(*)"), "count")
+    return Expr(Sql("count(*)"), "count", _is_aggregate=True)
 
 
 def call(function: str, *arguments: object) -> Expr:

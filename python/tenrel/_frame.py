@@ -91,8 +91,8 @@ class DataFrame(Tabular):
         return name if name in self._columns else next(alike, name)
 
     def select(self, *columns: Columns, **named: object) -> "DataFrame":
-        """If the columns are aggregates, use `agg`."""
-        return self._selecting(_named(columns, named))
+        chosen = _named(columns, named)
+        return self._selecting(chosen, keeps_order=not any(column._is_aggregate for column in chosen))
 
     def with_columns(self, *columns: Columns, **named: object) -> "DataFrame":
         """Adds columns, or replaces those of the same names in their places."""

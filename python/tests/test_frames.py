@@ -40,6 +40,7 @@ def same(ours, theirs, ordered=True):
             .with_columns(n=c("dest"))
             .limit(50)
         ),
+        lambda f, c: f.sort("hour").select(c("id").max() - c("id").min(), c("hour").sum()),
         lambda f, c: f.sort("id", descending=True).limit(9).sort("hour", "id").limit(5).select("id"),
         lambda f, c: (
             f.group_by("origin", (c("hour") % 2).alias("odd"))

@@ -96,9 +96,11 @@ def test_what_cannot_be_compiled_rightly_is_refused(db, data):
     x, y = data
     # The exporter drops the link function of this one.
     poisson = ensemble.HistGradientBoostingRegressor(loss="poisson", max_iter=5).fit(x, y.abs())
+    sparse = pipeline.make_pipeline(preprocessing.OneHotEncoder(), xgboost.XGBRegressor(n_estimators=2)).fit(x, y)
     for model, error, words in [
         (poisson, tenrel.NotSupportedError, "other results"),
         (xgboost.XGBRegressor(n_estimators=2, missing=0).fit(x, y), tenrel.NotSupportedError, "missing value"),
+        (sparse, tenrel.NotSupportedError, "sparse matrix"),
         (linear_model.Ridge(), tenrel.ProgrammingError, "not been fitted"),
         (xgboost.XGBRegressor(), tenrel.ProgrammingError, "not been fitted"),
         (len, tenrel.ProgrammingError, "cannot make a model"),
@@ -150,3 +152,18 @@ def test_a_module_may_read_shapes_and_weights_and_have_any_example(db):
         db.create_model("m", module, example=example)
         expected = module(torch.tensor([[3.0, 4.0]])).item()
         assert db.sql("SELECT m(3, 4)").fetchone()[0] == pytest.approx(expected, rel=1e-5)
+
+
+@pytest.mark.parametrize(
+    "last",
+    [xgboost.XGBRegressor(n_estimators=8), lightgbm.LGBMClassifier(n_estimators=8, verbose=-1)],
+    ids=["xgboost", "lightgbm"],
+)
+def test_a_pipeline_may_end_in_boosted_trees(db, flights, data, last):
+    x, y = flights[["carrier", "dep_delay"]], (data[1] > 10).astype(int)
+    steps = (preprocessing.OneHotEncoder(), ["carrier"]), (preprocessing.StandardScaler(), ["dep_delay"])
+    model = pipeline.make_pipeline(compose.make_column_transformer(*steps, sparse_threshold=0), last).fit(x, y)
+    db.create_model("m", model)
+    np.testing.assert_allclose(
+        scores(db, "m(*).label" if hasattr(last, "classes_") else "m(*)"), model.predict(x), atol=1e-5
+    )

@@ -63,6 +63,27 @@ def _takes_nan(step: Any) -> bool:
     return hasattr(step, "__sklearn_tags__") and bool(step.__sklearn_tags__().input_tags.allow_nan)
 
 
+def _teach_boosted_trees(exporter: Any, steps: Sequence[Any]) -> None:
+    """skl2onnx exports a last step of XGBoost or LightGBM once it is given the converter of onnxmltools."""
+    *before, last = steps
+    if is_instance(last, "xgboost", "XGBModel"):
+        if before and any(getattr(before[-1], name, False) for name in ("sparse_output_", "sparse_output")):
+            raise NotSupportedError("XGBoost takes the zeros of a sparse matrix as missing: fit it on dense features")
+        convert = exports.library("onnxmltools.convert.xgboost.operator_converters.XGBoost", "sklearn").convert_xgboost
+    elif is_instance(last, "lightgbm", "LGBMModel"):
+        convert = exports.library(
+            "onnxmltools.convert.lightgbm.operator_converters.LightGbm", "sklearn"
+        ).convert_lightgbm
+    else:
+        return
+    shapes = exports.library("skl2onnx.common.shape_calculator", "sklearn")
+    if hasattr(last, "classes_"):
+        shape, options = shapes.calculate_linear_classifier_output_shapes, {"nocl": [False], "zipmap": [True, False]}
+    else:
+        shape, options = shapes.calculate_linear_regressor_output_shapes, {}
+    exporter.update_registered_converter(type(last), type(last).__name__, shape, convert, options=options)
+
+
 def _guess(steps: Sequence[Any], names: Sequence[str], random: np.random.Generator) -> dict[str, NDArray]:
     """Columns that the steps accept: known categories, or numbers like those that a scaler or trees have seen."""
     columns = {name: random.exponential(10.0 ** (at % 3), exports.SAMPLE_ROWS) for at, name in enumerate(names)}
@@ -119,6 +140,7 @@ def save_estimator(
     estimator: Any, path: Path, scratch: "Connection", example: Any, features: Sequence[str] | None
 ) -> None:
     exporter, types = exports.library("skl2onnx", "sklearn"), exports.library("skl2onnx.common.data_types", "sklearn")
+    _teach_boosted_trees(exporter, _steps(estimator))
     known = getattr(estimator, "feature_names_in_", None)
     names = [f"x{at}" for at in range(estimator.n_features_in_)] if known is None else list(known)
     sample = _sample(estimator, example, names)
