@@ -74,7 +74,8 @@ fn a_closure_is_called_once_a_batch_and_only_for_rows_that_need_it() {
 fn a_closure_that_misbehaves_is_an_error() {
     let session: Arc<Session> = session("CREATE TABLE t AS SELECT * FROM range(3)").into();
     let inner = Arc::downgrade(&session);
-    let define = |name, function: Box<dyn Fn(&[ArrayRef]) -> Result<ArrayRef, _> + Send + Sync>| {
+    type Closure = dyn Fn(&[ArrayRef]) -> Result<ArrayRef, Box<dyn std::error::Error + Send + Sync>> + Send + Sync;
+    let define = |name, function: Box<Closure>| {
         session.create_function(name, &[DataType::Float64], DataType::Float64, function).unwrap();
     };
     define("short", Box::new(|arguments| Ok(arguments[0].slice(0, 1))));
