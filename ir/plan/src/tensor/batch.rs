@@ -121,13 +121,13 @@ impl Graph {
         is_real: TensorId,
     ) -> Result<TensorId> {
         let [query, key, value] = operands;
-        let (query, key) = (self.permute(query, &[1, 0, 2])?, self.permute(key, &[1, 2, 0])?);
+        let (query, key) = (self.transpose(query, &[1, 0, 2])?, self.transpose(key, &[1, 2, 0])?);
         let bias = bias.map_or_else(|| self.scalar(self.element(query), 0.0), Ok)?;
         let (scores, bias) = (self.matmul(query, key)?, self.or_number(is_real, bias, IGNORED_SCORE)?);
         let scores = self.binary(Binary::Add, scores, bias)?;
-        let (weights, value) = (self.softmax(scores, &[2])?, self.permute(value, &[1, 0, 2])?);
+        let (weights, value) = (self.softmax(scores, &[2])?, self.transpose(value, &[1, 0, 2])?);
         let means = self.matmul(weights, value)?;
-        self.permute(means, &[1, 0, 2])
+        self.transpose(means, &[1, 0, 2])
     }
 
     fn padded_pool(&mut self, pooling: Pooling, x: TensorId, is_real: TensorId) -> Result<TensorId> {
@@ -178,7 +178,7 @@ impl Graph {
         }
         match &mut op {
             Op::Transpose(input, order) => {
-                return self.permute(*input, &[0].into_iter().chain(order.iter().map(|axis| axis + 1)).collect_vec());
+                return self.transpose(*input, &[0].into_iter().chain(order.iter().map(|axis| axis + 1)).collect_vec());
             }
             Op::Slice { axis, .. } | Op::Windows { axis, .. } | Op::Concat { axis, .. } | Op::Reduce { axis, .. } => {
                 *axis += 1;

@@ -97,6 +97,9 @@ impl Graph {
         if !permutation.iter().copied().sorted().eq(0..from.rank()) {
             return Err(Error::invalid(format!("{permutation:?} is not an order of the axes of {from}")));
         }
+        if let Op::Transpose(inner, first) = self[input].clone() {
+            return self.transpose(inner, &permutation.iter().map(|&axis| first[axis]).collect_vec());
+        }
         let shape = permutation.iter().map(|&axis| from.shape[axis]).collect_vec();
         if permutation.iter().filter(|&&axis| from.shape[axis] > 1).is_sorted() {
             return self.reshape(input, &shape);

@@ -124,18 +124,10 @@ impl Graph {
         self.transpose(input, &order.collect_vec())
     }
 
-    /// A transposition that merges with one that `input` is.
-    pub fn permute(&mut self, input: TensorId, order: &[usize]) -> Result<TensorId> {
-        match self[input].clone() {
-            Op::Transpose(from, first) => self.transpose(from, &order.iter().map(|&axis| first[axis]).collect_vec()),
-            _ => self.transpose(input, order),
-        }
-    }
-
     /// Swaps the last two axes.
     pub fn transpose_matrices(&mut self, input: TensorId) -> Result<TensorId> {
         let rank = self.ty(input).rank();
-        self.permute(input, &(0..rank - 2).chain([rank - 1, rank - 2]).collect_vec())
+        self.transpose(input, &(0..rank - 2).chain([rank - 1, rank - 2]).collect_vec())
     }
 
     /// Whether `input` is a constant, perhaps rearranged.

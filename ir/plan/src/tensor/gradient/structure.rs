@@ -27,7 +27,7 @@ impl Graph {
             let (a, b) = (self.transpose_matrices(a)?, self.transpose_matrices(b)?);
             return self.matmul(b, a);
         }
-        self.permute(g, &(0..rank).sorted_by_key(|&axis| order[axis]).collect_vec())
+        self.transpose(g, &(0..rank).sorted_by_key(|&axis| order[axis]).collect_vec())
     }
 
     /// An axis of `length` with the positions of `g` at `start`, `start + step`, ..., and zeros between.
