@@ -34,11 +34,10 @@ def batched(name: str, function: Callable[..., Any], result_type: Any, takes_arr
     """`function`, from a table of its arguments to one of its results."""
 
     def on_arrow(table: Any) -> Any:
-        arguments = [column.combine_chunks() for column in _arrow.retyped(table, _arrow.without_views).columns]
+        arguments = [column.combine_chunks() for column in table.columns]
         return _returned(name, function(*arguments), table.num_rows, result_type)
 
     def on_numpy(table: Any) -> Any:
-        table = _arrow.retyped(table, _arrow.without_views)
         if not any(column.null_count for column in table.columns):
             return _returned(name, function(*map(_arrow.to_numpy, table.columns)), table.num_rows, result_type)
         is_whole = functools.reduce(np.logical_and, (_arrow.to_numpy(column.is_valid()) for column in table.columns))
@@ -48,7 +47,8 @@ def batched(name: str, function: Callable[..., Any], result_type: Any, takes_arr
 
     def call(arguments: Stream) -> Stream:
         try:
-            results: Stream = (on_arrow if takes_arrow else on_numpy)(pa.table(arguments))
+            table = _arrow.retyped(pa.table(arguments), _arrow.without_views)
+            results: Stream = (on_arrow if takes_arrow else on_numpy)(table)
         except Exception as error:
             error.add_note(f"in the function `{name}`, which a query called")
             raise

@@ -107,9 +107,9 @@ def _guess(steps: Sequence[Any], names: Sequence[str], random: np.random.Generat
     return columns
 
 
-def _sample(estimator: Any, example: Any, names: Sequence[str]) -> dict[str, NDArray]:
+def _sample(steps: Sequence[Any], example: Any, names: Sequence[str]) -> dict[str, NDArray]:
     if example is None:
-        return _guess(_steps(estimator), names, np.random.default_rng(0))
+        return _guess(steps, names, np.random.default_rng(0))
     if hasattr(example, "columns") and set(names) <= set(example.columns):
         return {name: np.asarray(example[name])[: exports.SAMPLE_ROWS] for name in names}
     if np.ndim(example) != 2 or np.shape(example)[1] != len(names):
@@ -140,15 +140,16 @@ def save_estimator(
     estimator: Any, path: Path, scratch: "Connection", example: Any, features: Sequence[str] | None
 ) -> None:
     exporter, types = exports.library("skl2onnx", "sklearn"), exports.library("skl2onnx.common.data_types", "sklearn")
-    _teach_boosted_trees(exporter, _steps(estimator))
+    steps = _steps(estimator)
+    _teach_boosted_trees(exporter, steps)
     known = getattr(estimator, "feature_names_in_", None)
     names = [f"x{at}" for at in range(estimator.n_features_in_)] if known is None else list(known)
-    sample = _sample(estimator, example, names)
+    sample = _sample(steps, example, names)
     with warnings.catch_warnings(action="ignore"):
         expected = _expected(estimator, sample)
     are_numbers = {name: column.dtype.kind in "biuf" for name, column in sample.items()}
     has_columns = not all(are_numbers.values()) or (
-        known is not None and is_instance(_steps(estimator)[0], "sklearn.compose", "ColumnTransformer")
+        known is not None and is_instance(steps[0], "sklearn.compose", "ColumnTransformer")
     )
 
     failures = []
@@ -162,7 +163,7 @@ def save_estimator(
         try:
             with warnings.catch_warnings(action="ignore"):
                 graph = exporter.convert_sklearn(estimator, initial_types=inputs, options=options, target_opset=_OPSETS)
-            _route_missing_values(graph, _steps(estimator)[-1])
+            _route_missing_values(graph, steps[-1])
             exports.write(graph, path, features if features is not None or known is None else names)
             for found, wanted in zip(exports.outputs(scratch, path, sample), expected, strict=False):
                 exports.check(found, wanted)
