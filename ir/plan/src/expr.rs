@@ -147,6 +147,23 @@ pub enum Builtin {
     DatePart(DatePart),
     /// What a function of [`Categories`] gives for a coded string, whose dictionary has no entry that it fails on.
     Category(LibraryId),
+    /// On integers of the result's type, which has 32 or 64 bits. Only that many bits are kept, so nothing fails.
+    Wrapping(Wrapping),
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub enum Wrapping {
+    Add,
+    Subtract,
+    Multiply,
+    And,
+    Or,
+    Xor,
+    /// Shifts go by their second operand modulo the width. To the right, a signed type keeps its sign.
+    ShiftLeft,
+    ShiftRight,
+    /// Of one integer of any type.
+    Convert,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]

@@ -9,6 +9,7 @@ mod control;
 mod error;
 mod estimate;
 mod expr;
+pub mod fixpoint;
 mod join;
 mod like;
 mod moments;
@@ -29,7 +30,7 @@ pub use error::{Cause, Error, ErrorKind, Result, closest, plural};
 pub use estimate::Estimator;
 pub use expr::{
     Arithmetic, Assurance, BatchFunction, Builtin, Column, ColumnId, Comparison, DatePart, Expr, ExprId, Feed, FeedId,
-    FeedValues, LibraryId, Literal,
+    FeedValues, LibraryId, Literal, Wrapping,
 };
 pub use join::{JoinKey, JoinKind, KeyNulls, Side};
 pub use like::Pattern;

@@ -97,6 +97,13 @@ impl Plan {
             (Builtin::Category(function), &[text]) => {
                 is_string(text) && self[function].as_categories().is_some() && *result == DataType::Float64
             }
+            (Builtin::Wrapping(op), operands) if result.is_integer() && result.primitive_width() >= Some(4) => {
+                match *operands {
+                    [a] => op == Wrapping::Convert && self.type_of(a).is_integer(),
+                    [a, b] => op != Wrapping::Convert && self.type_of(a) == result && self.type_of(b) == result,
+                    _ => false,
+                }
+            }
             (Builtin::DatePart(_), &[date]) => *self.type_of(date) == DataType::Date32 && gives_count,
             _ => false,
         }

@@ -76,6 +76,7 @@ impl Row<'_> {
                 self.eval_where(operands[0], active).map(|days| e.date_part(*part, days, range))
             }
             Expr::Builtin(Builtin::Category(function), operands) => self.category(*function, operands[0], active),
+            Expr::Builtin(Builtin::Wrapping(op), operands) => self.wrapping(expr, *op, operands, active),
             Expr::Builtin(builtin, operands) => self.string_function(*builtin, operands, active),
             Expr::Library(..) | Expr::Item(..) | Expr::Tensor { .. } => {
                 unreachable!("a flow has no call in an expression")

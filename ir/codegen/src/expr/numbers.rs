@@ -3,7 +3,7 @@
 use tenrel_flow::{Form, Rescale};
 use tenrel_kernels::numeric::Function;
 use tenrel_loops::{Scalar, Unary, Value};
-use tenrel_plan::{Arithmetic, Builtin, ExprId, Range, Repr, sql_type};
+use tenrel_plan::{Arithmetic, Builtin, ExprId, Range, Repr, Wrapping, sql_type};
 
 use super::whole::{Checks, WIDEST, Whole};
 use crate::datum::{Datum, scalar_of};
@@ -52,6 +52,29 @@ impl Row<'_> {
                 (checks.rescale(self.whole(a, x), left, WIDEST), checks.rescale(self.whole(b, y), right, WIDEST));
             checks.apply(op, x, y, bounds).value
         })
+    }
+
+    pub(super) fn wrapping(&mut self, expr: ExprId, op: Wrapping, operands: &[ExprId], active: Value) -> Datum {
+        let (e, data_type) = (self.e, self.e.cx.flow().plan.type_of(expr));
+        let (word, is_signed) = (Scalar::int(data_type.primitive_width().unwrap_or(8)), data_type.is_signed_integer());
+        let [first, last] = [0, operands.len() - 1].map(|operand| self.eval_where(operands[operand], active));
+        let [x, y] = [first, last].map(|operand| e.convert(operand.value, word));
+        let places = || e.and(y, word.bits() - 1);
+        let value = match op {
+            Wrapping::Add => e.add(x, y),
+            Wrapping::Subtract => e.sub(x, y),
+            Wrapping::Multiply => e.mul(x, y),
+            Wrapping::And => e.and(x, y),
+            Wrapping::Or => e.or(x, y),
+            Wrapping::Xor => e.xor(x, y),
+            Wrapping::ShiftLeft => e.shl(x, places()),
+            Wrapping::ShiftRight if is_signed => e.shr(x, places()),
+            Wrapping::ShiftRight => e.ushr(x, places()),
+            Wrapping::Convert => x,
+        };
+        let held = scalar_of(self.facts(expr).form);
+        let value = if is_signed { e.convert(value, held) } else { e.convert_unsigned(value, held) };
+        Datum::new(value, e.and(first.valid, last.valid))
     }
 
     pub(super) fn sign(&mut self, expr: ExprId, builtin: Builtin, operand: ExprId, active: Value) -> Datum {
