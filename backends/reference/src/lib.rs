@@ -1,9 +1,11 @@
-//! The plain evaluator of tensor graphs: one `ndarray` operation for each node, on a chunk of rows at a time.
+//! The plain evaluator of tensor graphs: one `ndarray` operation for each node, on a chunk of rows at a time. And
+//! [`Naive`], the plain solver of rules.
 //!
-//! It is the oracle of generated code, so it prefers being obviously right to being fast.
+//! They are the oracles of generated code, so they prefer being obviously right to being fast.
 
 mod arguments;
 mod models;
+mod naive;
 mod numbers;
 mod operations;
 mod step;
@@ -22,6 +24,7 @@ use tenrel_plan::tensor::{
 use tenrel_plan::{Argument, Error, Result};
 
 use crate::arguments::Input;
+pub use crate::naive::Naive;
 pub use crate::step::ReferenceRunner;
 use crate::value::Value;
 

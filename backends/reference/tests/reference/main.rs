@@ -1,4 +1,5 @@
 mod columns;
+mod naive;
 mod operations;
 
 use arrow::array::ArrayRef;
