@@ -50,6 +50,28 @@ pub struct TableView {
     pub unmatchable: usize,
 }
 
+/// An index, as generated code sees it.
+#[repr(C)]
+pub struct IndexView {
+    /// The address of its [`crate::ShardView`]s, and their number less one.
+    pub shards: usize,
+    pub mask: usize,
+    pub round: usize,
+}
+
+/// A worker's time with one shard of an index.
+#[repr(C)]
+#[derive(Default)]
+pub struct Turn {
+    /// The address of its [`crate::ShardView`].
+    pub view: usize,
+    /// The address of the 16-bit positions, in the tile, of the rows that belong there.
+    pub positions: usize,
+    pub rows: usize,
+    /// The code sets this to the number of slots that it has taken.
+    pub added: usize,
+}
+
 /// Where one column of the morsel is.
 #[repr(C)]
 #[derive(Default)]
@@ -69,6 +91,9 @@ pub struct Layout {
     pub inputs: Vec<Vec<InputColumn>>,
     /// The number of each table that is probed, and the place of its [`TableView`].
     pub probed: Vec<(u32, usize)>,
+    /// The number of each index that is used, and the place of its [`IndexView`].
+    pub indexes: Vec<(u32, usize)>,
+    pub entered: Option<EnterTile>,
     pub constants: Vec<(usize, Pinned)>,
     /// A status of `n > 0` means `faults[n - 1]`.
     pub faults: Vec<Error>,
@@ -112,6 +137,31 @@ pub enum TableIndex {
     /// One chain in the order of the locators, which can be entered at any row.
     Sorted,
     Hash,
+}
+
+#[derive(Debug)]
+pub struct EnterTile {
+    /// The number of the index.
+    pub index: u32,
+    pub layout: IndexLayout,
+    /// The places of the rows' hashes, and of the [`Turn`].
+    pub hashes: usize,
+    pub turn: usize,
+}
+
+/// Entries start as zeros.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct IndexLayout {
+    pub entry_bytes: usize,
+    pub run: Option<RunLayout>,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub struct RunLayout {
+    /// Offsets in an entry. The length has 32 bits.
+    pub address: usize,
+    pub length: usize,
+    pub row_bytes: usize,
 }
 
 #[derive(Debug)]

@@ -7,10 +7,12 @@
 #![allow(unsafe_code)]
 
 mod groups;
+mod index;
 mod input;
 mod kernel;
 mod layout;
 mod memo;
+mod merge;
 pub mod numeric;
 mod sort;
 mod step;
@@ -21,8 +23,10 @@ mod tile;
 pub mod worker;
 
 pub use groups::{GroupRows, POINTER_BITS, TAG_SHIFT};
+pub use index::{BUCKET_SLOTS, Index, SHARD_BITS, SHORTEST_RUN, ShardView};
 pub use kernel::Kernel;
 pub use layout::*;
+pub use merge::{Merged, Merger};
 pub use sort::{SortColumn, sort, top};
 pub use step::{StepCode, StepHeader, StepMachine, state_stride, sums_stride};
 pub use table::{JoinTable, SEEK, TAG_SHIFTS, UNMATCHABLE};

@@ -1,7 +1,7 @@
 //! Preparing plans.
 
 use std::fmt;
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 use std::time::{Duration, Instant};
 
 use arrow::datatypes::SchemaRef;
@@ -13,12 +13,14 @@ use tenrel_loops::Module;
 use tenrel_plan::tensor::accelerator::Accelerator;
 use tenrel_plan::{Control, Plan, Result, Source, rewrite};
 
-use crate::cache::Cache;
+use crate::cache::{Cache, Code};
+use crate::native::Tier;
 use crate::ptx::flow_listing;
-use crate::{Execution, Machine};
+use crate::{Execution, JoinOrders, Machine};
 
 const FUSE: &str = "fuse";
 const SIEVE: &str = "sieve";
+pub const MULTIWAY_JOINS: &str = "multiway_joins";
 pub(crate) const VECTORIZE: &str = "vectorize";
 /// Off, even code that runs for a moment is compiled well.
 pub(crate) const QUICK_TIER: &str = "quick_tier";
@@ -28,7 +30,7 @@ pub fn optimizations() -> Vec<&'static str> {
     rewrite::REWRITES
         .iter()
         .map(|rewrite| rewrite.name)
-        .chain([SCORE_DISTINCT, FUSE, VECTORIZE, SIEVE, QUICK_TIER])
+        .chain([SCORE_DISTINCT, FUSE, VECTORIZE, SIEVE, MULTIWAY_JOINS, QUICK_TIER])
         .collect()
 }
 
@@ -41,6 +43,7 @@ pub struct Options {
     /// Whether the query is one that a model is solved from.
     pub for_training: bool,
     pub accelerator: Option<Arc<dyn Accelerator>>,
+    pub join_orders: JoinOrders,
 }
 
 impl Default for Options {
@@ -51,6 +54,7 @@ impl Default for Options {
             disabled: vec![],
             for_training: false,
             accelerator: None,
+            join_orders: JoinOrders::default(),
         }
     }
 }
@@ -86,6 +90,16 @@ impl Engine {
     pub fn prepare(self: &Arc<Self>, mut plan: Plan, options: &Options) -> Result<Arc<Query>> {
         let start = Instant::now();
         let rewrites = rewrite::optimize(&mut plan, |name| options.enables(name))?;
+        self.lower(plan, options, rewrites, start)
+    }
+
+    pub(crate) fn lower(
+        self: &Arc<Self>,
+        plan: Plan,
+        options: &Options,
+        rewrites: Vec<&'static str>,
+        start: Instant,
+    ) -> Result<Arc<Query>> {
         let schema = plan.schema(plan.result()?.1);
         let flow = Flow::new(
             plan,
@@ -112,6 +126,7 @@ impl Engine {
             engine,
             options,
             machine,
+            codes: flow.pipelines.iter().map(|_| OnceLock::new()).collect(),
             flow,
             programs,
             schema,
@@ -143,6 +158,7 @@ pub struct Query {
     pub(crate) flow: Flow,
     /// One for each pipeline.
     pub(crate) programs: Vec<(Arc<Module>, Arc<Layout>)>,
+    codes: Vec<OnceLock<Arc<Code>>>,
     pub(crate) lowering_time: Duration,
     schema: SchemaRef,
     rewrites: Vec<&'static str>,
@@ -151,6 +167,17 @@ pub struct Query {
 impl Query {
     pub fn schema(&self) -> SchemaRef {
         self.schema.clone()
+    }
+
+    /// The code of a pipeline. It stays while this lives, even if the cache lets it go.
+    pub(crate) fn code(&self, pipeline: usize) -> &Arc<Code> {
+        self.codes[pipeline].get_or_init(|| self.engine.cache.find(&self.programs[pipeline].0, &self.machine))
+    }
+
+    /// Compiles every pipeline well, on this thread alone.
+    pub(crate) fn compile_ahead(&self) -> Result<()> {
+        let alone = Team::new(1)?;
+        (0..self.codes.len()).try_for_each(|pipeline| self.code(pipeline).get(Tier::Optimized, &alone).map(drop))
     }
 
     /// Those that changed the plan.

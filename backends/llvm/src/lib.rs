@@ -12,12 +12,14 @@ mod native;
 mod profile;
 mod ptx;
 mod run;
+mod solver;
 mod steps;
 mod translate;
 
-pub use engine::{Engine, Level, Options, Query, optimizations};
+pub use engine::{Engine, Level, MULTIWAY_JOINS, Options, Query, optimizations};
 pub use machine::Machine;
 pub use profile::Profile;
 pub use ptx::{ptx, step_listing};
 pub use run::Execution;
+pub use solver::{CompiledSolver, JoinOrders};
 pub use steps::CompiledRunner;

@@ -33,6 +33,10 @@ impl Profile {
         Self { pipelines: Mutex::new(vec![PipelineProfile::default(); query.programs.len()]), query }
     }
 
+    pub(crate) fn compile_time(&self) -> Duration {
+        self.pipelines.lock().iter().map(|pipeline| pipeline.compile_time).sum()
+    }
+
     pub(crate) fn pipeline(&self, number: usize) -> MappedMutexGuard<'_, PipelineProfile> {
         MutexGuard::map(self.pipelines.lock(), |pipelines| &mut pipelines[number])
     }
@@ -41,7 +45,7 @@ impl Profile {
 impl fmt::Display for Profile {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let millis = |time: Duration| format!("{:.1} ms", time.as_secs_f64() * 1e3);
-        let pipelines = self.pipelines.lock();
+        let (compiling, pipelines) = (self.compile_time(), self.pipelines.lock());
         for (title, pipeline) in self.query.outline().lines().zip(pipelines.iter()) {
             let code = match (pipeline.tier, pipeline.compile_time.is_zero()) {
                 (None, _) => "never compiled",
@@ -58,7 +62,6 @@ impl fmt::Display for Profile {
             )?;
             pipeline.scored.iter().try_for_each(|(model, rows)| writeln!(f, "  rows scored by {model}: {rows}"))?;
         }
-        let compiling = pipelines.iter().map(|pipeline| pipeline.compile_time).sum::<Duration>();
         write!(f, "compile time: {}", millis(self.query.lowering_time + compiling))
     }
 }

@@ -96,6 +96,10 @@ impl Inputs {
         Reader::Arrow { view, access, unsigned: stored.is_unsigned_integer() }
     }
 
+    pub fn has(&self, column: ColumnId) -> bool {
+        self.0.contains_key(&column)
+    }
+
     pub fn load(&self, e: &Emitter, column: ColumnId, position: Position) -> Datum {
         let (view, access, unsigned) = match self.0[&column] {
             Reader::Arrow { view, access, unsigned } => (view, access, unsigned),

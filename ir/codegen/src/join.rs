@@ -100,7 +100,7 @@ impl Emitter<'_> {
     }
 
     /// A loop over matches may be long, so it looks whether the statement must stop.
-    fn poll(&self) {
+    pub fn poll(&self) {
         let flag = self.load(Scalar::Bool, self.fixed(Scalar::Ptr, offset_of!(Header, stop)));
         self.if_rarely(flag, || self.ret(self.int(Scalar::I64, worker::STOPPED.into())));
     }
@@ -228,7 +228,7 @@ impl Row<'_> {
                         address = e.select(is_present, address, e.at(e.cx.reserve(8 * layout.words)));
                     }
                     let mut row = self.clone();
-                    row.bind(&probe.columns, &layout, address, is_present);
+                    row.bind(&probe.columns, &layout.slots, address, is_present);
                     rest(&mut row, matches);
                 });
             }
@@ -245,7 +245,7 @@ impl Row<'_> {
             e.if_then(e.eq(candidate, 0), || e.break_loop(search));
             let (address, mut row) = (e.bitcast(candidate, Scalar::Ptr), self.clone());
             e.set(next, e.load(Scalar::I64, address));
-            row.bind(&probe.columns, layout, address, e.bool(true));
+            row.bind(&probe.columns, &layout.slots, address, e.bool(true));
             if let Some(end) = probe.end {
                 e.if_then(e.is_true(row.eval(end)), || {
                     [next, found].into_iter().for_each(|var| e.set(var, e.index(0)));

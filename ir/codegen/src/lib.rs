@@ -6,6 +6,7 @@ mod datum;
 mod emitter;
 mod expr;
 mod groups;
+mod index;
 mod input;
 mod join;
 mod offload;

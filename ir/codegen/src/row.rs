@@ -6,7 +6,7 @@ use tenrel_flow::Facts;
 use tenrel_loops::{Scalar, Value};
 use tenrel_plan::{ColumnId, ExprId};
 
-use crate::datum::{Datum, RowLayout, Slot};
+use crate::datum::{Datum, Slot};
 use crate::emitter::Emitter;
 use crate::input::{Inputs, Position};
 use crate::tile::Tile;
@@ -66,9 +66,8 @@ impl<'a> Row<'a> {
     }
 
     /// Has `columns` read from the row of a table at `address`, or be NULL if it is not `present`.
-    pub fn bind(&mut self, columns: &[(usize, ColumnId)], layout: &RowLayout, address: Value, present: Value) {
-        self.matched
-            .extend(columns.iter().map(|&(position, column)| (column, (layout.slots[position], address, present))));
+    pub fn bind(&mut self, columns: &[(usize, ColumnId)], slots: &[Slot], address: Value, present: Value) {
+        self.matched.extend(columns.iter().map(|&(position, column)| (column, (slots[position], address, present))));
     }
 
     pub fn column(&mut self, column: ColumnId) -> Datum {
@@ -82,6 +81,16 @@ impl<'a> Row<'a> {
             _ => self.inputs.load(e, column, self.position.expect("the tile keeps positions")),
         };
         *self.columns.entry(column).or_insert_with(load)
+    }
+
+    /// Loads those of `columns` that the row has by now, so that an inner loop finds them in registers.
+    pub fn load_ahead(&mut self, columns: impl IntoIterator<Item = ColumnId>) {
+        for column in columns {
+            let is_in_tile = self.tile.is_some_and(|tile| tile.slots.contains_key(&column));
+            if is_in_tile || self.matched.contains_key(&column) || self.position.is_some() && self.inputs.has(column) {
+                self.column(column);
+            }
+        }
     }
 
     /// With a string in place of a code.

@@ -17,9 +17,9 @@ use std::cell::RefCell;
 use std::collections::HashMap;
 
 use itertools::Itertools;
-use tenrel_flow::{Exit, Facts, Input, Leg, Stage, Step, TileOp};
-use tenrel_loops::{Callee, FunctionId, LoopId, Scalar, Value, Var};
-use tenrel_plan::ColumnId;
+use tenrel_flow::{Effects, Exit, Facts, Input, Leg, Stage, Step, TileOp};
+use tenrel_loops::{Callee, FunctionId, LoopId, Value, Var};
+use tenrel_plan::{Access, ColumnId};
 
 use crate::datum::{Datum, Slot};
 use crate::emitter::{Context, Emitter};
@@ -154,11 +154,13 @@ impl<'a> Body<'a> {
                 Step::Probe(probe) => {
                     return row.probe(probe, this_loop, &mut |row, matches| self.emit(row, rest, matches));
                 }
-                Step::Repeat { count, number } => {
-                    return e.for_step(0, *count, 1, |turn, turns| {
-                        row.define(*number, Datum::new(e.convert(turn, Scalar::I32), e.bool(true)));
-                        self.emit(row, rest, turns);
-                    });
+                Step::Hash { index, keys, hash } => row.hash_for(*index, keys, *hash),
+                Step::Access(Access::Check { lookup, is_wanted }) => {
+                    keep = e.xor(row.has_key(lookup), e.bool(!is_wanted))
+                }
+                Step::Access(access) => {
+                    row.load_ahead(steps[number..].iter().flat_map(|step| step.reads(&e.cx.flow().plan)));
+                    return row.multiply(access, &mut |row, turns| self.emit(row, rest, turns));
                 }
             }
             if row.lanes > 1 {

@@ -91,6 +91,7 @@ impl Tile {
                 cx.layout.borrow_mut().calls.push(call);
                 e.check(e.kernel(worker::CALL_LIBRARY, &[e.worker(), e.index(site), rows]));
             }
+            TileOp::Enter(enter) => self.enter(e, enter, rows),
             TileOp::Append { state, columns } => {
                 let schema = cx.flow().plan.schema(&cx.flow().states[*state].columns());
                 let enough = match &cx.flow().states[*state] {

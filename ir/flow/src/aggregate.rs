@@ -114,7 +114,11 @@ impl Lowering {
         let count = arguments.len();
         let turns = Range { min: 0, max: count as i128 - 1 };
         let number = (count > 1).then(|| self.new_column("turn", DataType::Int32, |facts| facts.with_range(turns)));
-        pipe.operations.extend(number.map(|number| Operation::Step(Step::Repeat { count, number })));
+        if let Some(number) = number {
+            let count = self.plan.literal(Literal::Int(count as i128), DataType::Int64)?;
+            self.facts.analyze(&self.plan, count);
+            pipe.operations.push(Operation::Step(Step::Access(Access::Series { number, count })));
+        }
         let on_turn = |this: &mut Self, turn: usize, value| {
             let Some(number) = number else { return Ok(value) };
             let test = Expr::Compare(

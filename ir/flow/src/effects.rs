@@ -48,7 +48,8 @@ impl Effects for Step {
             Self::Locate(locate) => locate.keys.iter().map(|key| key.0).collect(),
             Self::Sieve { locator: column, .. } | Self::Bound { key: column, .. } => [*column].into(),
             Self::Lookup { locator, .. } => locator.iter().copied().collect(),
-            Self::Repeat { .. } => [].into(),
+            Self::Access(access) => plan.columns_accessed(access),
+            Self::Hash { keys, .. } => keys.iter().copied().collect(),
             Self::Probe(probe) => probe.reads(plan),
         }
     }
@@ -59,7 +60,8 @@ impl Effects for Step {
             Self::Compute(column, _)
             | Self::Locate(Locate { locator: column, .. })
             | Self::Lookup { chain: column, .. }
-            | Self::Repeat { number: column, .. } => vec![*column],
+            | Self::Hash { hash: column, .. } => vec![*column],
+            Self::Access(access) => access.defines(),
             Self::Probe(probe) => probe.defines(),
             Self::Score(score) => score.defines(),
         }
@@ -72,13 +74,14 @@ impl Effects for TileOp {
             Self::Score(score) => score.reads(plan),
             Self::Call { guard, arguments, .. } => arguments.iter().chain(guard).copied().collect(),
             Self::Append { columns, .. } => columns.iter().copied().collect(),
+            Self::Enter(Enter { hash, keys, values, .. }) => keys.iter().chain(values).chain([hash]).copied().collect(),
         }
     }
 
     fn defines(&self) -> Vec<ColumnId> {
         match self {
             Self::Score(score) => score.defines(),
-            Self::Call { result, .. } => vec![*result],
+            Self::Call { result, .. } | Self::Enter(Enter { is_new: result, .. }) => vec![*result],
             Self::Append { .. } => vec![],
         }
     }

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use cranelift_entity::{PrimaryMap, entity_impl};
 use tenrel_plan::tensor::{TensorId, TensorType};
-use tenrel_plan::{ColumnId, ExprId, LibraryId, Plan, Range, SortKey, SourceId};
+use tenrel_plan::{Access, ColumnId, ExprId, IndexId, LibraryId, Plan, Range, SortKey, SourceId};
 
 use crate::{Analysis, Options};
 
@@ -165,10 +165,13 @@ pub enum Step {
         prefetch: bool,
     },
     Probe(Probe),
-    /// Passes each row on `count` times, numbered from 0.
-    Repeat {
-        count: usize,
-        number: ColumnId,
+    /// Any but [`Access::Enter`], which takes a [`Self::Hash`] and then a [`TileOp::Enter`].
+    Access(Access),
+    /// Computes where keys belong in an index, and asks for the memory there.
+    Hash {
+        index: IndexId,
+        keys: Vec<ColumnId>,
+        hash: ColumnId,
     },
 }
 
@@ -244,6 +247,17 @@ pub enum TileOp {
         state: StateId,
         columns: Vec<ColumnId>,
     },
+    Enter(Enter),
+}
+
+/// Enters the rows of a tile in an index that all workers share, taking one shard's lock at a time.
+#[derive(Clone, Debug)]
+pub struct Enter {
+    pub index: IndexId,
+    pub hash: ColumnId,
+    pub keys: Vec<ColumnId>,
+    pub values: Vec<ColumnId>,
+    pub is_new: ColumnId,
 }
 
 /// Finds or inserts the row of `keys`, and folds one argument into each of its accumulators.
@@ -335,6 +349,10 @@ impl State {
 impl Exit {
     pub fn is_accelerated(&self) -> bool {
         matches!(self, Self::Pack { then: Some(TileOp::Score(score)), .. } if score.is_accelerated)
+    }
+
+    pub fn enters(&self) -> bool {
+        matches!(self, Self::Pack { then: Some(TileOp::Enter(_)), .. })
     }
 
     /// What it holds is decided once the stages after it are known.

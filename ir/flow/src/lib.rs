@@ -3,6 +3,7 @@
 //! [`Flow::new`] cuts a plan into pipelines at the operators that need state, fuses everything between them,
 //! and splits each pipeline into loops that hand each other tiles of rows.
 
+mod access;
 mod aggregate;
 mod calls;
 mod effects;
@@ -14,6 +15,7 @@ mod lower;
 mod placement;
 mod print;
 mod ranges;
+mod reuse;
 mod schedule;
 mod scores;
 mod selection;
@@ -30,6 +32,7 @@ pub use effects::Effects;
 pub use facts::{Analysis, Facts, Form};
 pub use ir::*;
 pub use ranges::{Exact, Rescale};
+pub use reuse::Reuse;
 pub use selection::SCORE_DISTINCT;
 pub use tenrel_plan::tensor::{can_fail, work};
 

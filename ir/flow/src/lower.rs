@@ -130,6 +130,7 @@ impl Lowering {
             Rel::Join { kind, left, right, condition, build } => {
                 self.join(kind, [left, right], condition, build, demand)?
             }
+            Rel::Access { input, access } => self.access(input, access, demand)?,
             Rel::Union { inputs, columns } => self.union(&inputs, &columns, demand)?,
             Rel::Aggregate { input, keys, aggregates } => return self.aggregate(input, &keys, aggregates, demand),
             Rel::Sort { input, keys } => return self.sort(input, &keys, demand, None),

@@ -3,7 +3,7 @@
 use std::fmt::{self, Display, Formatter};
 
 use itertools::Itertools;
-use tenrel_plan::{ColumnId, ExprId};
+use tenrel_plan::{Access, ColumnId, ExprId};
 
 use crate::*;
 
@@ -29,11 +29,19 @@ impl Flow {
                 Step::Score(score) => Some(format!("score {}", score.model)),
                 Step::Sieve { table, .. } => Some(format!("sieve by {table}")),
                 Step::Probe(probe) => Some(format!("probe {}", probe.table)),
+                Step::Access(Access::Check { lookup, .. } | Access::Seek { lookup, .. }) => {
+                    Some(format!("seek {}", self.plan[lookup.index].name))
+                }
+                Step::Access(Access::Intersect { branches, .. }) => Some(format!(
+                    "intersect {}",
+                    branches.iter().map(|own| &self.plan[own.run.index].name).format(" & ")
+                )),
                 Step::Compute(..)
                 | Step::Locate(_)
                 | Step::Lookup { .. }
                 | Step::Bound { .. }
-                | Step::Repeat { .. } => None,
+                | Step::Hash { .. }
+                | Step::Access(_) => None,
             }));
             match &stage.exit {
                 Exit::Update(_) => parts.push("aggregate".into()),
@@ -43,6 +51,9 @@ impl Flow {
                 Exit::Pack { then: Some(TileOp::Score(score)), .. } => parts.push(format!("score {}", score.title())),
                 Exit::Pack { then: Some(TileOp::Call { function, .. }), .. } => {
                     parts.push(format!("call {}", self.plan[*function].name()));
+                }
+                Exit::Pack { then: Some(TileOp::Enter(enter)), .. } => {
+                    parts.push(format!("enter {}", self.plan[enter.index].name))
                 }
                 Exit::Pack { then: Some(TileOp::Append { state, .. }), .. } => {
                     let State::Buffer(buffer) = &self.states[*state] else { continue };
@@ -116,6 +127,10 @@ impl Flow {
                 let guard = guard.map(|guard| format!(" if {}", self.plan.column_text(guard))).unwrap_or_default();
                 format!("call {} = {}({}){guard}", list(&[*result]), self.plan[*function].name(), list(arguments))
             }
+            TileOp::Enter(Enter { index, keys, values, is_new, .. }) => {
+                let enter = Access::Enter { index: *index, keys: keys.clone(), values: values.clone() };
+                format!("{} = {}", list(&[*is_new]), self.plan.access_text(&enter))
+            }
             TileOp::Append { state, columns } => format!("append to {state} [{}]", list(columns)),
         }
     }
@@ -145,7 +160,11 @@ impl Flow {
             }
             Step::Sieve { table, locator } => format!("sieve {} by {table}", name(locator)),
             Step::Bound { key, .. } => format!("bound {} by the limit", name(key)),
-            Step::Repeat { count, number } => format!("repeat for {} in 0..{count}", name(number)),
+            Step::Access(access) => self.plan.access_text(access),
+            Step::Hash { index, keys, hash } => {
+                let keys = self.plan.columns_text(keys.iter().copied());
+                format!("{} = locate [{keys}] in {}{}", name(hash), self.plan[*index].name, prefetching(true))
+            }
             Step::Probe(Probe { table, chain, columns, conditions, end, mode }) => {
                 let action = match mode {
                     ProbeMode::Matches { outer, marks } => {

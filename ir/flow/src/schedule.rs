@@ -4,7 +4,7 @@
 
 use std::collections::BTreeMap;
 
-use tenrel_plan::{ColumnId, ExprId};
+use tenrel_plan::{Access, ColumnId, ExprId};
 
 use crate::lower::Lowering;
 use crate::*;
@@ -21,7 +21,7 @@ impl Operation {
     }
 
     pub fn drops_rows(&self) -> bool {
-        self.is_filter() || matches!(self, Self::Step(Step::Probe(_)))
+        self.is_filter() || matches!(self, Self::Step(Step::Probe(_) | Step::Access(_)))
     }
 
     fn effects(&self) -> &dyn Effects {
@@ -92,6 +92,7 @@ impl Lowering {
                 conditions.iter().any(can_fail)
                     || matches!(mode, ProbeMode::Matches { marks: true, .. } | ProbeMode::Mark { .. })
             }
+            Operation::Step(Step::Access(Access::Series { count, .. })) => can_fail(count),
             Operation::Step(_) | Operation::Exit(Exit::Pack { then: None, .. }) => false,
             Operation::Exit(_) => true,
         }

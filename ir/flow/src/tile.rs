@@ -4,7 +4,7 @@
 //! pay for a lookup, and wherever an operation wants a whole tile. Columns of the input are not copied along: a tile keeps each row's position.
 
 use std::collections::BTreeSet;
-use std::mem::take;
+use std::mem::{replace, take};
 
 use tenrel_plan::{ColumnId, Range, rewrite};
 
@@ -45,7 +45,7 @@ impl Lowering {
             }
             Operation::Step(Step::Sieve { table, .. }) => has_bitmap(table),
             Operation::Step(Step::Bound { key, .. }) => fits_lanes(*key) && self.facts.column(*key).form != Form::Code,
-            Operation::Step(Step::Lookup { .. } | Step::Probe(_) | Step::Repeat { .. })
+            Operation::Step(Step::Lookup { .. } | Step::Probe(_) | Step::Access(_) | Step::Hash { .. })
             | Operation::Exit(Exit::Insert { .. }) => false,
             Operation::Exit(pack @ Exit::Pack { .. }) => pack.reads(&self.plan).into_iter().all(fits_lanes),
             Operation::Exit(Exit::Meet { junction, columns }) => {
@@ -94,7 +94,9 @@ impl Lowering {
             match operation {
                 Operation::Step(step) => steps.push(step),
                 Operation::Exit(exit) => {
-                    stages.push(Stage { vectorized: take(&mut vectorized), steps: take(&mut steps), exit })
+                    // Which rows are new is hard to predict, so they are picked out with no branch.
+                    let next = self.options.vectorize && exit.enters();
+                    stages.push(Stage { vectorized: replace(&mut vectorized, next), steps: take(&mut steps), exit })
                 }
             }
         }

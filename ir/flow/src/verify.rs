@@ -47,7 +47,7 @@ impl Flow {
             for step in &stage.steps {
                 match step {
                     Step::Filter(expr) | Step::Compute(_, expr) => self.verify_expr(*expr, stage)?,
-                    Step::Probe(_) | Step::Repeat { .. } if stage.vectorized => {
+                    Step::Probe(_) | Step::Access(_) if stage.vectorized => {
                         return Err("has a nested loop in SIMD lanes".into());
                     }
                     Step::Probe(probe) => {

@@ -149,7 +149,7 @@ pub enum Callee {
     },
 }
 
-/// The last is for integers, and the rest for floats.
+/// The last two are for integers, and the rest for floats.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub enum Unary {
     Negate,
@@ -161,6 +161,8 @@ pub enum Unary {
     RoundHalfEven,
     RoundHalfAway,
     CountOnes,
+    /// Undefined for zero.
+    TrailingZeros,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]

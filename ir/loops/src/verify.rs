@@ -100,7 +100,7 @@ impl Verifier<'_> {
             (Op::StackSlot(_) | Op::SharedSlot(_), []) => ty == pointer,
             (Op::Place(_), []) => ty == word,
             (Op::Get(var), []) => ty == self.function.vars[*var],
-            (Op::Unary(Unary::CountOnes, _), &[a]) => a == ty && scalar.is_int(),
+            (Op::Unary(Unary::CountOnes | Unary::TrailingZeros, _), &[a]) => a == ty && scalar.is_int(),
             (Op::Unary(..), &[a]) => a == ty && scalar.is_float(),
             (Op::Binary(op, ..), &[a, b]) if a == ty && b == ty => match op {
                 Add | Subtract | Multiply | Divide | Remainder => is_number,

@@ -3,6 +3,7 @@
 //! A [`Plan`] holds three arenas that refer to each other: relations ([`Rel`]), scalar expressions
 //! ([`Expr`]) and tensors ([`tensor::Graph`]). A model is a subgraph of the last, not a call.
 
+mod access;
 mod apply;
 pub mod cbor;
 mod control;
@@ -24,6 +25,7 @@ mod type_names;
 mod typing;
 mod verify;
 
+pub use access::{Access, Branch, Index, IndexId, IndexKind, Lookup, Version};
 pub use apply::Argument;
 pub use control::{Control, Reservation, Training};
 pub use error::{Cause, Error, ErrorKind, Result, closest, plural};

@@ -1,7 +1,7 @@
 //! The arenas of a plan, and the checked way to add to them.
 
 use std::collections::{BTreeSet, HashMap, HashSet};
-use std::ops::Index;
+use std::ops;
 use std::sync::Arc;
 
 use arrow::datatypes::{DataType, Field, Schema, SchemaRef};
@@ -24,6 +24,7 @@ pub struct Plan {
     pub(crate) exprs: PrimaryMap<ExprId, (Expr, DataType)>,
     pub(crate) screens: HashMap<ExprId, ExprId>,
     columns: PrimaryMap<ColumnId, Column>,
+    indexes: PrimaryMap<IndexId, Index>,
     libraries: PrimaryMap<LibraryId, Arc<dyn BatchFunction>>,
     expr_ids: HashMap<(Expr, DataType), ExprId>,
     result: Option<(RelId, Vec<ColumnId>)>,
@@ -107,6 +108,11 @@ impl Plan {
         let columns: Vec<_> = info.columns.iter().map(|c| self.column(&c.name, c.data_type.clone())).collect();
         let source = self.sources.push(info);
         (self.rels.push(Rel::Scan { source, columns: columns.clone() }), columns)
+    }
+
+    /// When the plan runs, indexes are bound in the order of these calls.
+    pub fn add_index(&mut self, index: Index) -> IndexId {
+        self.indexes.push(index)
     }
 
     pub fn rel(&mut self, rel: Rel) -> Result<RelId> {
@@ -249,7 +255,7 @@ impl Plan {
 
 macro_rules! index_by {
     ($($id:ty => $arena:ident: $item:ty),*) => {$(
-        impl Index<$id> for Plan {
+        impl ops::Index<$id> for Plan {
             type Output = $item;
 
             fn index(&self, id: $id) -> &$item {
@@ -264,10 +270,11 @@ index_by!(
     ColumnId => columns: Column,
     SourceId => sources: SourceInfo,
     FeedId => feeds: Feed,
+    IndexId => indexes: Index,
     LibraryId => libraries: Arc<dyn BatchFunction>
 );
 
-impl Index<ExprId> for Plan {
+impl ops::Index<ExprId> for Plan {
     type Output = Expr;
 
     fn index(&self, id: ExprId) -> &Expr {

@@ -214,6 +214,7 @@ impl Plan {
                 let list = |columns: &[ColumnId]| format!("[{}]", self.columns_text(columns.iter().copied()));
                 format!("union {} of {}", list(columns), inputs.iter().map(|(_, own)| list(own)).format(", "))
             }
+            Rel::Access { access, .. } => self.access_text(access),
             Rel::Sort { keys, .. } => format!("sort {}", self.sort_keys_text(keys)),
             Rel::Limit { skip, fetch: Some(fetch), .. } => format!("limit {fetch} skip {skip}"),
             Rel::Limit { skip, fetch: None, .. } => format!("skip {skip}"),

@@ -1,6 +1,6 @@
 //! Relational operators. None drops a column: what nothing above uses is never read or computed.
 
-use crate::{ColumnId, ExprId, JoinKind, Side, SourceId};
+use crate::{Access, ColumnId, ExprId, JoinKind, Side, SourceId};
 
 #[derive(Clone, Copy, PartialEq, Eq, Hash, PartialOrd, Ord)]
 pub struct RelId(u32);
@@ -54,6 +54,11 @@ pub enum Rel {
         skip: usize,
         fetch: Option<usize>,
     },
+    /// It is added after the rewrites have run, and none moves anything across it.
+    Access {
+        input: RelId,
+        access: Access,
+    },
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -106,6 +111,7 @@ impl Rel {
             | Self::Map { input, .. }
             | Self::Aggregate { input, .. }
             | Self::Sort { input, .. }
+            | Self::Access { input, .. }
             | Self::Limit { input, .. } => vec![input],
         }
     }
@@ -115,6 +121,7 @@ impl Rel {
         match self {
             Self::Join { kind: JoinKind::Mark(mark), .. } => vec![*mark],
             Self::Filter { .. } | Self::Join { .. } | Self::Sort { .. } | Self::Limit { .. } => vec![],
+            Self::Access { access, .. } => access.defines(),
             Self::Scan { columns, .. } | Self::Union { columns, .. } => columns.clone(),
             Self::Map { columns, .. } => columns.iter().map(|column| column.0).collect(),
             Self::Aggregate { keys, aggregates, .. } => {
@@ -126,6 +133,7 @@ impl Rel {
     pub fn exprs_mut(&mut self) -> Vec<&mut ExprId> {
         match self {
             Self::Scan { .. } | Self::Union { .. } | Self::Sort { .. } | Self::Limit { .. } => vec![],
+            Self::Access { access, .. } => access.exprs_mut(),
             Self::Filter { predicate, .. } | Self::Join { condition: predicate, .. } => vec![predicate],
             Self::Map { columns, .. } => columns.iter_mut().map(|(_, expr)| expr).collect(),
             Self::Aggregate { keys, aggregates, .. } => {

@@ -95,6 +95,11 @@ pub type Sink = std::sync::Arc<dyn Fn(RecordBatch) -> Result<()> + Send + Sync>;
 pub trait Source: Send + Sync {
     fn partitions(&self) -> usize;
 
+    /// How many rows there are, if that is known for certain.
+    fn rows(&self) -> Option<usize> {
+        None
+    }
+
     /// Called at most once a partition. The iterator may block, and may move between threads.
     fn open(&self, partition: usize) -> Result<Batches>;
 }

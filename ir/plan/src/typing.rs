@@ -1,6 +1,6 @@
 //! The typing rules of expressions and operators, which are also the list of what can be compiled.
 
-use arrow::datatypes::DataType;
+use arrow::datatypes::{DataType, Fields};
 use itertools::Itertools;
 
 use crate::*;
@@ -119,6 +119,7 @@ impl Plan {
         };
         match rel {
             Rel::Scan { .. } | Rel::Limit { .. } => Ok(()),
+            Rel::Access { access, .. } => self.check_access(access),
             Rel::Filter { predicate, .. } => match self.type_of(*predicate) {
                 DataType::Boolean => Ok(()),
                 other => Err(Error::unsupported(format!("a filter of type {other}"))),
@@ -136,6 +137,30 @@ impl Plan {
                 keys.iter().try_for_each(|key| self.check_key("grouping", key.0))?;
                 aggregates.iter().try_for_each(|(column, aggregate)| self.check_aggregate(*column, aggregate))
             }
+        }
+    }
+
+    /// Generated code lays an index out by its description, so columns must have just those types.
+    fn check_access(&self, access: &Access) -> Result<()> {
+        let fit = |columns: &[ColumnId], fields: &Fields| {
+            columns.iter().try_for_each(|&column| self.check_key("indexing", column))?;
+            let alike =
+                columns.iter().map(|&column| &self[column].data_type).eq(fields.iter().map(|field| field.data_type()));
+            if alike { Ok(()) } else { Err(Error::internal("columns differ in type from their index")) }
+        };
+        let finds = |lookup: &Lookup, values| {
+            fit(&lookup.keys, &self[lookup.index].keys).and(fit(values, &self[lookup.index].values))
+        };
+        match access {
+            Access::Enter { index, keys, values } => {
+                fit(keys, &self[*index].keys).and(fit(values, &self[*index].values))
+            }
+            Access::Check { lookup, .. } => finds(lookup, &[]),
+            Access::Seek { lookup, values, .. } => finds(lookup, values),
+            Access::Intersect { value, branches } => branches
+                .iter()
+                .try_for_each(|branch| finds(&branch.run, std::slice::from_ref(value)).and(finds(&branch.member, &[]))),
+            Access::Series { .. } => Ok(()),
         }
     }
 

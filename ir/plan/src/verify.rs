@@ -25,6 +25,9 @@ impl Plan {
             if let Rel::Sort { keys, .. } = rel {
                 read.extend(keys.iter().map(|key| key.column));
             }
+            if let Rel::Access { access, .. } = rel {
+                read = self.columns_accessed(access);
+            }
             if let Rel::Union { inputs, .. } = rel {
                 read.extend(inputs.iter().flat_map(|(_, columns)| columns));
             }

@@ -1,6 +1,7 @@
 //! One thread's share of a pipeline: its frame, its groups and its output.
 
 mod calls;
+mod entering;
 mod finish;
 mod offload;
 mod parcels;
@@ -16,6 +17,8 @@ use itertools::Itertools;
 use tenrel_plan::{Control, Error, Reservation, Result, Sink};
 
 pub use self::calls::{APPEND, CALL_LIBRARY, INSERT_GROUP, KEEP_STRING, NEW_CHUNK, READ_LISTS, WRITE_LISTS};
+use self::entering::Entering;
+pub use self::entering::{ENTER_STRING, FIRST_TURN, GROW_RUN, NEXT_TURN};
 use self::offload::Offloads;
 pub use self::offload::{RECEIVE, SEND};
 use self::selection::Selections;
@@ -26,7 +29,7 @@ use crate::groups::{Arena, GroupTable};
 use crate::input::Held;
 use crate::table::Chunk;
 use crate::tile::{ColumnBuilder, Frame, scatter};
-use crate::{ColumnView, Header, JoinTable, Layout, MAX_LANES, TableView};
+use crate::{ColumnView, Header, Index, JoinTable, Layout, MAX_LANES, TableView};
 
 /// Generated code: `(frame, rows) -> status`, where 0 is success.
 pub type Entry = unsafe extern "C" fn(*mut u8, usize) -> i64;
@@ -76,13 +79,20 @@ pub struct Worker {
     dealing: Option<Dealing>,
     selections: Selections,
     offloads: Vec<Offloads>,
+    entering: Option<Entering>,
     _probed: Vec<Arc<JoinTable>>,
+    _indexes: Arc<[Arc<Index>]>,
     error: Option<Error>,
 }
 
 impl Worker {
-    /// `probed` are the tables that the layout names, in its order.
-    pub fn new(layout: Arc<Layout>, probed: &[Arc<JoinTable>], control: &Arc<Control>) -> Result<Self> {
+    /// `probed` are the tables that the layout names, in its order. `indexes` are all those of the plan.
+    pub fn new(
+        layout: Arc<Layout>,
+        probed: &[Arc<JoinTable>],
+        indexes: &Arc<[Arc<Index>]>,
+        control: &Arc<Control>,
+    ) -> Result<Self> {
         let purpose = match (&layout.groups, &layout.table) {
             (Some(_), _) => "an aggregate",
             (_, Some(_)) => "a join",
@@ -108,13 +118,18 @@ impl Worker {
             output: vec![],
             output_rows: 0,
             sink: None,
+            entering: layout.entered.as_ref().map(|tile| Entering::new(indexes[tile.index as usize].clone())),
             _probed: probed.to_vec(),
+            _indexes: indexes.clone(),
             error: None,
         };
         layout.constants.iter().for_each(|(place, constant)| worker.set(*place, constant.address));
         for (&(_, place), table) in layout.probed.iter().zip_eq(probed) {
             let TableView { heads, bits, ranks, locators, shift, rows, unmatchable } = table.view();
             worker.frame.cells_mut(place, 7).copy_from_slice(&[heads, bits, ranks, locators, shift, rows, unmatchable]);
+        }
+        for &(index, place) in &layout.indexes {
+            worker.frame.cells_mut(place, 3).copy_from_slice(&indexes[index as usize].view());
         }
         worker.set(offset_of!(Header, stop), control.stop_flag().as_ptr() as usize);
         worker.show_table();

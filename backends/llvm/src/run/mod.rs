@@ -1,5 +1,6 @@
 //! Running a query: each pipeline in turn, and the last one only as far as its rows are asked for.
 
+mod bound;
 mod morsels;
 mod output;
 mod pace;
@@ -10,9 +11,10 @@ use std::sync::Arc;
 
 use arrow::array::{RecordBatch, RecordBatchOptions};
 use tenrel_flow::{Input, State, StateId};
-use tenrel_kernels::{JoinTable, Team};
+use tenrel_kernels::{Index, JoinTable, Team};
 use tenrel_plan::{Control, Error, Result, Sink, Source};
 
+pub(crate) use self::bound::{Bindings, Kept, Outcome};
 use self::morsels::Feed;
 use self::output::Output;
 use self::pipeline::Run;
@@ -25,6 +27,9 @@ struct Shared {
     team: Arc<Team>,
     control: Arc<Control>,
     profile: Arc<Profile>,
+    indexes: Arc<[Arc<Index>]>,
+    fan_out: usize,
+    is_serial: bool,
 }
 
 /// The batches of a result, in order. Asking for one blocks, and the calling thread works beside the pool's.
@@ -34,6 +39,7 @@ pub struct Execution {
     control: Arc<Control>,
     profile: Arc<Profile>,
     progress: Progress,
+    bindings: Bindings,
     /// The states that are filled and not yet read.
     filled: HashMap<StateId, Feed>,
     /// These stay to the end, since the rows of one may hold handles that another keeps alive.
@@ -49,7 +55,16 @@ enum Progress {
 impl Execution {
     pub(crate) fn new(query: Arc<Query>, sources: Vec<Arc<dyn Source>>, control: Arc<Control>) -> Self {
         let (profile, filled, tables) = (Arc::new(Profile::new(query.clone())), HashMap::new(), HashMap::new());
-        Self { query, sources, control, profile, progress: Progress::Waiting, filled, tables }
+        Self {
+            query,
+            sources,
+            control,
+            profile,
+            progress: Progress::Waiting,
+            bindings: Bindings::default(),
+            filled,
+            tables,
+        }
     }
 
     pub fn profile(&self) -> Arc<Profile> {
@@ -69,7 +84,8 @@ impl Execution {
                 match leg.input {
                     Input::Junction(_) => continue,
                     Input::Source(id) => {
-                        Feed::Source(self.sources[id.as_u32() as usize].clone(), flow.plan[id].estimated_rows)
+                        let source = &self.sources[id.as_u32() as usize];
+                        Feed::Source(source.clone(), source.rows().or(flow.plan[id].estimated_rows))
                     }
                     Input::State(state) => match self.filled.remove(&state) {
                         Some(feed) => feed,
@@ -95,7 +111,9 @@ impl Execution {
     /// Fills every state but the last.
     fn start(&mut self, pour: Option<Sink>) -> Result<Output> {
         let (query, control, profile) = (self.query.clone(), self.control.clone(), self.profile());
-        let shared = Shared { team: query.engine.team(query.options.threads)?, query, control, profile };
+        let Bindings { ref indexes, fan_out, is_serial, .. } = self.bindings;
+        let (team, indexes) = (query.engine.team(query.options.threads)?, indexes.clone());
+        let shared = Shared { team, query, control, profile, indexes, fan_out, is_serial };
         let flow = &shared.query.flow;
         if self.sources.len() != flow.plan.source_count() {
             return Err(Error::internal(format!(
@@ -105,6 +123,9 @@ impl Execution {
             )));
         }
         for (number, pipeline) in flow.pipelines.iter().enumerate() {
+            if self.bindings.kept.skips(number) {
+                continue;
+            }
             let mut run = self.prepare(&shared, number)?;
             let Some(sink) = pipeline.sink() else {
                 run.fill(|_, _| Ok(((), 0)))?;

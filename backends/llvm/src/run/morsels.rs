@@ -29,6 +29,10 @@ pub(super) enum Feed {
 }
 
 impl Feed {
+    pub fn exact_rows(&self) -> Option<usize> {
+        if let Self::Source(source, _) = self { source.rows() } else { self.estimated_rows() }
+    }
+
     pub fn estimated_rows(&self) -> Option<usize> {
         match self {
             Self::Source(_, rows) => *rows,

@@ -34,6 +34,11 @@ impl Output {
         Ok(Self { run, ready: ready.into(), wave: 1, skip, left })
     }
 
+    /// For a caller that wants all rows, and so gains nothing from an early few.
+    pub fn in_one_wave(self) -> Self {
+        Self { wave: if self.left == usize::MAX { usize::MAX } else { 1 }, ..self }
+    }
+
     /// The memory of the batches before it is taken to be free, unless they are `kept`.
     pub fn next(&mut self, kept: bool) -> Result<Option<RecordBatch>> {
         while self.left > 0 {
@@ -60,7 +65,7 @@ impl Output {
                 .filter(|_| !kept)
                 .map_or(usize::MAX, |limit| limit / PARTS_OF_LIMIT);
             let fitting = room / self.run.memory.get_mut().bytes().div_ceil(self.wave).max(1);
-            self.wave = (4 * self.wave).min(LONGEST_WAVE * self.run.shared.team.size()).min(fitting).max(1);
+            self.wave = self.wave.saturating_mul(4).min(LONGEST_WAVE * self.run.shared.team.size()).min(fitting).max(1);
         }
         Ok(None)
     }

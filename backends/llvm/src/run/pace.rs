@@ -42,7 +42,7 @@ impl Pace {
             pipeline.steps().any(|step| matches!(step, Step::Probe(probe) if probe.table.as_u32() == number))
         };
         let probed = layout.probed.iter().zip(tables).filter(|((number, _), _)| is_probed(*number));
-        let fan_out = probed.map(|(_, table)| table.chain_length()).fold(1, usize::saturating_mul);
+        let fan_out = probed.map(|(_, table)| table.chain_length()).fold(shared.fan_out.max(1), usize::saturating_mul);
         let speed = |score: &Score| if score.is_accelerated { ACCELERATOR_SPEED } else { 1 };
         let scores = pipeline.scores().map(|score| work(&flow.plan.tensors, &score.values()) / speed(score));
         let model_rows = if layout.offloads.is_empty() { layout.model_rows } else { pipeline.tile_rows };
@@ -50,7 +50,8 @@ impl Pace {
             fan_out,
             row_work: scores.fold(ROW_WORK, usize::saturating_add).saturating_mul(fan_out),
             fewest_rows: (pipeline.tile_rows.min(model_rows) / fan_out).max(1),
-            makes_batches: pipeline.sink().is_some_and(|state| matches!(flow.states[state], State::Buffer(_))),
+            makes_batches: layout.entered.is_none()
+                && pipeline.sink().is_some_and(|state| matches!(flow.states[state], State::Buffer(_))),
             threads: shared.team.size(),
             allows_quick: shared.query.options.enables(QUICK_TIER),
         }
@@ -59,11 +60,15 @@ impl Pace {
     /// The rows of the first morsel, and the most that one may grow to where rows cost less than their models.
     pub fn morsel_rows(&self, input_rows: Option<usize>) -> RangeInclusive<usize> {
         let most = if self.makes_batches { BATCH_ROWS / self.fan_out } else { 1 << MORSEL_BITS };
-        let share = input_rows.map_or(most, |rows| (rows / (4 * self.threads)).max(FEWEST_SHARED_ROWS));
+        let share = input_rows.map_or(most, |rows| (rows / (4 * self.threads)).max(FEWEST_SHARED_ROWS / self.fan_out));
         let fewest = self.fewest_rows.min(input_rows.map_or(usize::MAX, |rows| rows.div_ceil(self.threads).max(1)));
         let whole_vectors = |rows: usize| if rows < MAX_LANES { rows } else { rows - rows % MAX_LANES };
         let longest = most.min(share).max(fewest);
         whole_vectors(longest.min(MORSEL_WORK / self.row_work).max(fewest))..=whole_vectors(longest)
+    }
+
+    pub fn is_brief(&self, input_rows: usize) -> bool {
+        input_rows.saturating_mul(self.row_work) < FEWEST_SHARED_ROWS * ROW_WORK
     }
 
     pub fn tier(&self, input_rows: usize, compile_time: Duration) -> Tier {

@@ -22,6 +22,8 @@ pub(super) type Reduce<'a> = &'a (dyn Fn(RecordBatch, &mut Worker) -> Result<Rec
 pub(super) struct Run {
     pub shared: Shared,
     number: usize,
+    /// The most threads that take part.
+    members: usize,
     /// Those that have an input of their own and have not ended, the next one last.
     legs: Vec<(usize, Morsels)>,
     code: Arc<Code>,
@@ -55,10 +57,12 @@ impl Run {
         probed: Vec<Arc<JoinTable>>,
         purpose: &'static str,
     ) -> Self {
-        let (module, layout) = shared.query.programs[number].clone();
-        let code = shared.query.engine.cache.find(&module, &shared.query.machine);
+        let (layout, code) = (shared.query.programs[number].1.clone(), shared.query.code(number).clone());
         let pace = Pace::new(&shared, number, &probed);
         let tier = pace.tier(feeds.iter().filter_map(|(_, feed)| feed.estimated_rows()).sum(), code.cost());
+        // Waking a thread takes longer than a round of a fixpoint may.
+        let is_short = |(_, feed): &(usize, Feed)| feed.exact_rows().is_some_and(|rows| pace.is_brief(rows));
+        let members = if shared.is_serial || feeds.iter().all(is_short) { 1 } else { usize::MAX };
         let morsels = |(leg, feed): (usize, Feed)| {
             let lengths = pace.morsel_rows(feed.estimated_rows());
             (leg, Morsels::new(feed, lengths))
@@ -66,7 +70,7 @@ impl Run {
         let legs = feeds.into_iter().rev().map(morsels).collect();
         let workers = (0..2 * shared.team.size()).map(|_| Mutex::default()).collect();
         let memory = Mutex::new(Reservation::new(&shared.control, purpose));
-        Self { shared, number, legs, code, tier, layout, probed, workers, memory, sink: None }
+        Self { shared, number, members, legs, code, tier, layout, probed, workers, memory, sink: None }
     }
 
     fn native(&self) -> Result<Arc<Native>> {
@@ -78,7 +82,7 @@ impl Run {
     }
 
     fn new_worker(&self) -> Result<Worker> {
-        let mut worker = Worker::new(self.layout.clone(), &self.probed, &self.shared.control)?;
+        let mut worker = Worker::new(self.layout.clone(), &self.probed, &self.shared.indexes, &self.shared.control)?;
         worker.sink = self.sink.clone();
         Ok(worker)
     }
@@ -157,7 +161,9 @@ impl Run {
                     due.map_or(Ok(()), finish)?;
                 }
             };
-            self.shared.team.run(count, |member| take_part(member).inspect_err(|_| left.store(0, Relaxed)))?;
+            self.shared
+                .team
+                .run(count.min(self.members), |member| take_part(member).inspect_err(|_| left.store(0, Relaxed)))?;
             return Ok(Some(
                 outputs.into_inner().into_iter().sorted_by_key(|output| output.0).map(|output| output.1).collect(),
             ));

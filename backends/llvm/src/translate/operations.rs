@@ -182,6 +182,10 @@ impl<'ctx> Translator<'_, 'ctx> {
             Unary::RoundHalfEven => "llvm.nearbyint",
             Unary::RoundHalfAway => "llvm.round",
             Unary::CountOnes => "llvm.ctpop",
+            Unary::TrailingZeros => {
+                let zero_is_undefined = self.context.bool_type().const_all_ones();
+                return self.intrinsic("llvm.cttz", &[a.get_type()], &[a, zero_is_undefined.into()]);
+            }
         };
         self.intrinsic(name, &[a.get_type()], &[a])
     }

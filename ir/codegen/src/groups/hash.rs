@@ -20,7 +20,7 @@ impl Emitter<'_> {
         self.zero_if_null(if scalar.is_float() { key.map(unify) } else { key })
     }
 
-    fn bits(&self, value: Value) -> Value {
+    pub fn bits(&self, value: Value) -> Value {
         let scalar = self.scalar_of(value);
         if scalar.is_float() { self.bitcast(value, Scalar::int(scalar.bytes())) } else { value }
     }

@@ -55,7 +55,7 @@ impl Estimator {
                 let (keys, rest) = plan.split_condition(condition, &plan.columns_of(left).into_iter().collect());
                 self.join_rows(plan, kind, [inputs[0], inputs[1]], &keys, &rest)
             }
-            Rel::Union { .. } | Rel::Sort { .. } => inputs.iter().sum(),
+            Rel::Union { .. } | Rel::Sort { .. } | Rel::Access { .. } => inputs.iter().sum(),
             Rel::Limit { fetch, .. } => fetch.map_or(inputs[0], |fetch| inputs[0].min(fetch as f64)),
         };
         let rows = rows.clamp(1.0, 1e30);

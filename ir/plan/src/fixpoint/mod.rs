@@ -8,8 +8,13 @@
 //! 3. Every rule of [`Action::Retire`] runs on the relations as they are now, and then those rows are removed. This
 //!    also happens once before the first round.
 
+mod body;
+mod lower;
+mod order;
 mod rule;
 mod strata;
+mod tombstones;
+mod variant;
 
 use std::sync::Arc;
 
@@ -17,8 +22,14 @@ use arrow::array::RecordBatch;
 use arrow::datatypes::SchemaRef;
 use cranelift_entity::{PrimaryMap, SecondaryMap, entity_impl};
 
+pub use self::body::Body;
+pub use self::lower::{Lowered, Scanned};
+pub use self::order::{Order, Statistics};
 pub use self::rule::{Action, Atom, Clause, Reduction, Rule};
 pub use self::strata::Stratum;
+pub use self::tombstones::Tombstones;
+pub use self::variant::{IndexKey, Variant};
+use self::variant::{Move, Range};
 use crate::{BatchFunction, Result};
 
 #[derive(Clone, Copy, PartialEq, Eq, Hash, PartialOrd, Ord)]

@@ -29,8 +29,8 @@ pub struct Atom {
 }
 
 /// A clause that divides, or calls a model or a function that is not both pure and [`crate::Assurance::Total`], is
-/// *risky*. It sees only rows that have passed each other clause, except the risky ones after it and those that
-/// mention a variable whose value follows from it.
+/// *risky*. It sees only rows that have passed every atom and every clause that is not risky, as far as those do not
+/// need its value. Only where waiting would take a product, it runs earlier, to give an atom its argument.
 #[derive(Clone, Debug)]
 pub enum Clause {
     /// Binds its variables to each row that agrees with those that are bound.

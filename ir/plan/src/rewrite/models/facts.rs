@@ -133,7 +133,7 @@ impl Facts {
                 }
                 return kept.beside(self.only(plan.columns_of(right), true));
             }
-            Rel::Filter { .. } | Rel::Sort { .. } | Rel::Limit { .. } => {}
+            Rel::Filter { .. } | Rel::Sort { .. } | Rel::Limit { .. } | Rel::Access { .. } => {}
         }
         self
     }

@@ -100,6 +100,7 @@ impl Lifting<'_> {
             Rel::Sort { input, keys } => {
                 items = self.pass(input, true, |item| keys.iter().all(|key| Some(key.column) != item.column))?;
             }
+            Rel::Access { input, .. } => items = self.pass(input, true, |_| false)?,
             Rel::Limit { input, .. } => items = self.pass(input, true, |item| !item.is_test())?,
         }
         self.path.pop();

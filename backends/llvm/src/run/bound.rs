@@ -1,0 +1,69 @@
+//! Running a plan on state that outlives the run.
+
+use std::collections::HashMap;
+use std::sync::Arc;
+use std::time::Duration;
+
+use arrow::array::RecordBatch;
+use tenrel_flow::{Reuse, StateId};
+use tenrel_kernels::{Index, JoinTable};
+use tenrel_plan::{Control, Result, Source};
+
+use super::{Execution, result_of};
+use crate::Query;
+
+#[derive(Default)]
+pub(crate) struct Bindings {
+    /// One for each of the plan's, which only plans of an equal description have used. Nothing else may enter rows in
+    /// one that this run reads.
+    pub indexes: Arc<[Arc<Index>]>,
+    /// About the rows that are visited for one that is scanned.
+    pub fan_out: usize,
+    /// One thread takes the rows in their order.
+    pub is_serial: bool,
+    pub kept: Kept,
+}
+
+/// The tables of a query's first run.
+#[derive(Default)]
+pub(crate) struct Kept {
+    reuse: Reuse,
+    /// All of them, since the rows of one may hold handles that another keeps alive.
+    tables: Option<HashMap<StateId, Arc<JoinTable>>>,
+}
+
+impl Kept {
+    pub fn new(reuse: Reuse) -> Self {
+        Self { reuse, tables: None }
+    }
+
+    pub fn skips(&self, pipeline: usize) -> bool {
+        self.tables.is_some() && self.reuse.skipped.contains(&pipeline)
+    }
+}
+
+pub(crate) struct Outcome {
+    pub batches: Vec<RecordBatch>,
+    pub kept: Kept,
+    pub compile_time: Duration,
+}
+
+impl Query {
+    pub(crate) fn run_bound(
+        self: &Arc<Self>,
+        sources: Vec<Arc<dyn Source>>,
+        control: Arc<Control>,
+        bindings: Bindings,
+    ) -> Result<Outcome> {
+        let mut execution = Execution::new(self.clone(), sources, control);
+        execution.tables = bindings.kept.tables.clone().unwrap_or_default();
+        execution.bindings = bindings;
+        let (batches, _) = execution.start(None)?.in_one_wave().collect()?;
+        let batches = batches.into_iter().map(|batch| result_of(self, &batch)).collect::<Result<_>>()?;
+        let Execution { bindings: Bindings { mut kept, .. }, tables, profile, .. } = execution;
+        if !kept.reuse.tables.is_empty() {
+            kept.tables.get_or_insert(tables);
+        }
+        Ok(Outcome { batches, kept, compile_time: profile.compile_time() })
+    }
+}

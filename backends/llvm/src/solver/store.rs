@@ -1,0 +1,223 @@
+//! The state of each relation, and running plans on it.
+
+use std::collections::HashMap;
+use std::mem::take;
+use std::ops;
+use std::sync::Arc;
+
+use arrow::array::{RecordBatch, RecordBatchOptions};
+use arrow::compute::{concat_batches, sort_to_indices, take_record_batch};
+use arrow::datatypes::Schema;
+use tenrel_kernels::{Index, Merger};
+use tenrel_plan::fixpoint::{Fixpoint, IndexKey, Merge, Relation, RelationId, Scanned};
+use tenrel_plan::{IndexKind, Reservation, Result, Source, Version};
+
+use super::rows::{Given, Rows};
+use super::statistics::Samples;
+use super::{CompiledSolver, Prepared};
+use crate::run::{Bindings, Outcome};
+
+pub(super) struct Store {
+    pub rows: Rows,
+    pub samples: Samples,
+    /// From 1, so that 0 can stand for any earlier one.
+    pub round: usize,
+    /// While its stratum is being solved.
+    growth: Option<Growth>,
+    indexes: HashMap<IndexKey, Shared>,
+    memory: Reservation,
+}
+
+struct Growth {
+    own: Option<Arc<Index>>,
+    merger: Option<Merger>,
+    /// What this round has derived so far.
+    derived: Vec<RecordBatch>,
+}
+
+/// An index that rules read. It catches up with its relation only when one is about to.
+struct Shared {
+    index: Arc<Index>,
+    entered: usize,
+    entering: Option<Prepared>,
+}
+
+impl Store {
+    fn new(solver: &CompiledSolver, relation: &Relation) -> Self {
+        let (rows, memory) = (Rows::new(relation.schema.clone()), Reservation::new(&solver.control, "a fixpoint"));
+        Self { rows, samples: Samples::default(), round: 1, growth: None, indexes: HashMap::new(), memory }
+    }
+
+    pub fn grows(&self) -> bool {
+        self.growth.is_some()
+    }
+
+    pub fn entered(&self, index: &IndexKey) -> usize {
+        self.indexes.get(index).map_or(0, |shared| shared.entered)
+    }
+
+    /// Sets aside rows that have passed the relation's own index.
+    pub fn derive(&mut self, batches: Vec<RecordBatch>) -> Result<()> {
+        self.memory.grow(batches.iter().map(RecordBatch::get_array_memory_size).sum())?;
+        if let Some(growth) = &mut self.growth {
+            growth.derived.extend(batches);
+        }
+        Ok(())
+    }
+
+    /// Ends a round. Returns the rows that it has replaced.
+    pub fn commit(&mut self) -> Result<Vec<RecordBatch>> {
+        let Some(growth) = &mut self.growth else { return Ok(vec![]) };
+        let (mut added, mut retired) = (take(&mut growth.derived), vec![]);
+        if let Some(merger) = growth.merger.as_mut().filter(|_| !added.is_empty()) {
+            let merged = merger.merge(&added)?;
+            (added, retired) = (merged.added, merged.retired);
+        }
+        self.round += 1;
+        self.rows.add_round(added)?;
+        self.memory.resize(self.rows.bytes).map(|()| retired)
+    }
+
+    pub fn keep_indexes(&mut self, is_wanted: impl Fn(&IndexKey) -> bool) {
+        self.indexes.retain(|key, _| is_wanted(key));
+    }
+}
+
+pub(super) struct Stores<'a> {
+    pub solver: &'a CompiledSolver,
+    stores: Vec<Store>,
+}
+
+impl ops::Index<RelationId> for Stores<'_> {
+    type Output = Store;
+
+    fn index(&self, relation: RelationId) -> &Store {
+        &self.stores[relation.as_u32() as usize]
+    }
+}
+
+impl ops::IndexMut<RelationId> for Stores<'_> {
+    fn index_mut(&mut self, relation: RelationId) -> &mut Store {
+        &mut self.stores[relation.as_u32() as usize]
+    }
+}
+
+impl<'a> Stores<'a> {
+    pub fn new(solver: &'a CompiledSolver, fixpoint: &Fixpoint) -> Self {
+        Self { solver, stores: fixpoint.relations.values().map(|relation| Store::new(solver, relation)).collect() }
+    }
+
+    fn new_index(&self) -> Arc<Index> {
+        Arc::new(Index::new(self.solver.options.threads, &self.solver.control))
+    }
+
+    pub fn begin(&mut self, fixpoint: &Fixpoint, relations: impl IntoIterator<Item = RelationId>) {
+        for relation in relations {
+            let own = fixpoint.own_index(relation).map(|_| self.new_index());
+            let merger = Merger::new(&fixpoint.relations[relation], &self.solver.control);
+            self[relation].growth = Some(Growth { own, merger, derived: vec![] });
+        }
+    }
+
+    /// A set's own index holds just its rows, so later rules can read it.
+    pub fn complete(&mut self, fixpoint: &Fixpoint, relation: RelationId) {
+        let store = &mut self[relation];
+        store.keep_indexes(|key| key.kind != IndexKind::Rounds);
+        let own = store.growth.take().and_then(|growth| growth.own).zip(fixpoint.own_index(relation));
+        if let Some((index, key)) = own.filter(|_| matches!(fixpoint.relations[relation].merge, Merge::Set)) {
+            store.indexes.insert(key, Shared { index, entered: store.rows.count(), entering: None });
+        }
+    }
+
+    pub fn replace(&mut self, fixpoint: &Fixpoint, relation: RelationId, batches: Vec<RecordBatch>) -> Result<()> {
+        self[relation] = Store::new(self.solver, &fixpoint.relations[relation]);
+        let store = &mut self[relation];
+        store.rows.add_round(batches)?;
+        store.memory.resize(store.rows.bytes)
+    }
+
+    /// No rule reads the relation any more.
+    pub fn release(&mut self, relation: RelationId, keeps_rows: bool) {
+        let store = &mut self[relation];
+        (store.growth, store.indexes) = Default::default();
+        if !keeps_rows {
+            store.rows = Rows::new(store.rows.schema.clone());
+            _ = store.memory.resize(0);
+        }
+    }
+
+    /// Takes rows that no rule has entered in the relation's own index.
+    pub fn give(&mut self, fixpoint: &Fixpoint, relation: RelationId, mut batches: Vec<RecordBatch>) -> Result<()> {
+        let own = self[relation].growth.as_ref().and_then(|growth| growth.own.clone());
+        if let Some((index, key)) = own.zip(fixpoint.own_index(relation)).filter(|_| !batches.is_empty()) {
+            batches = self.enter(&self.solver.prepare(fixpoint.entering(key, true)?)?, index, batches, false)?;
+        }
+        self[relation].derive(batches)
+    }
+
+    fn enter(
+        &self,
+        entering: &Prepared,
+        index: Arc<Index>,
+        batches: Vec<RecordBatch>,
+        is_serial: bool,
+    ) -> Result<Vec<RecordBatch>> {
+        let bindings = Bindings { indexes: [index].into(), is_serial, ..Bindings::default() };
+        let outcome =
+            entering.query.run_bound(vec![Arc::new(Given(batches))], self.solver.control.clone(), bindings)?;
+        self.solver.profile.lock().compile_time += outcome.compile_time;
+        Ok(outcome.batches)
+    }
+
+    fn current_index(&mut self, fixpoint: &Fixpoint, key: &IndexKey) -> Result<Arc<Index>> {
+        let store = &self[key.relation];
+        let (round, [old, all]) =
+            (store.round, [Version::Old, Version::All].map(|version| store.rows.span(version).end));
+        if let Some(shared) = store.indexes.get(key).filter(|shared| shared.entered == all) {
+            shared.index.set_round(round);
+            return Ok(shared.index.clone());
+        }
+        let (key, known) = self[key.relation]
+            .indexes
+            .remove_entry(key)
+            .map_or_else(|| (key.clone(), None), |(key, known)| (key, Some(known)));
+        let Shared { index, entered, entering } =
+            known.unwrap_or_else(|| Shared { index: self.new_index(), entered: 0, entering: None });
+        let entering = entering.map_or_else(|| self.solver.prepare(fixpoint.entering(key.clone(), false)?), Ok)?;
+        let first_new = if key.kind == IndexKind::Rounds { old.max(entered) } else { entered };
+        for (round, span) in [(0, entered..first_new), (round, first_new..all)] {
+            index.set_round(round);
+            let mut batches = self[key.relation].rows.slice(span);
+            if batches.is_empty() {
+                continue;
+            }
+            if key.is_sorted {
+                let whole = concat_batches(&self[key.relation].rows.schema, &batches)?;
+                batches = vec![take_record_batch(&whole, &sort_to_indices(whole.column(key.values[0]), None, None)?)?];
+            }
+            self.enter(&entering, index.clone(), batches, key.is_sorted)?;
+        }
+        let relation = key.relation;
+        self[relation].indexes.insert(key, Shared { index: index.clone(), entered: all, entering: Some(entering) });
+        Ok(index)
+    }
+
+    /// Brings the indexes that a plan reads up to date, and runs it.
+    pub fn run(&mut self, fixpoint: &Fixpoint, prepared: &Prepared, bindings: Bindings) -> Result<Outcome> {
+        let (read, entered) = prepared.indexes.split_at(prepared.indexes.len() - usize::from(prepared.enters));
+        let mut indexes = read.iter().map(|key| self.current_index(fixpoint, key)).collect::<Result<Vec<_>>>()?;
+        indexes.extend(entered.iter().filter_map(|key| self[key.relation].growth.as_ref()?.own.clone()));
+        let source = |scanned: &Scanned| {
+            let batches = match *scanned {
+                Scanned::Relation(relation, version) => self[relation].rows.slice(self[relation].rows.span(version)),
+                Scanned::Unit => {
+                    let options = RecordBatchOptions::new().with_row_count(Some(1));
+                    vec![RecordBatch::try_new_with_options(Schema::empty().into(), vec![], &options)?]
+                }
+            };
+            Ok(Arc::new(Given(batches)) as Arc<dyn Source>)
+        };
+        let sources = prepared.sources.iter().map(source).collect::<Result<_>>()?;
+        prepared.query.run_bound(sources, self.solver.control.clone(), Bindings { indexes: indexes.into(), ..bindings })
+    }
+}

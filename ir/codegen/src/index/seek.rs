@@ -1,0 +1,130 @@
+//! Reading an index. The rows of a key lie side by side, with those of the latest round last.
+//!
+//! An intersection is:
+//!
+//! ```text
+//! find the run of each branch, and take the shortest
+//! for each value in that run:
+//!     if every other branch has the key with that value: the rest of the stage
+//! ```
+
+use itertools::Itertools;
+use tenrel_loops::{LoopId, Scalar, Value};
+use tenrel_plan::{Access, Branch, ColumnId, ExprId, Lookup, Version};
+
+use super::Indexed;
+use crate::datum::{Datum, scalar_of};
+use crate::row::Row;
+
+/// Rows `first..end` of the run at `address`.
+#[derive(Clone, Copy)]
+struct Run {
+    address: Value,
+    first: Value,
+    end: Value,
+}
+
+/// The rest of a stage. It is given the loop to continue to drop a row.
+type Rest<'a> = &'a mut dyn FnMut(&mut Row, LoopId);
+
+impl<'a> Row<'a> {
+    /// A key of an index with no runs counts as one row.
+    fn find(&mut self, lookup: &Lookup) -> (Indexed<'a>, Run) {
+        let (e, index) = (self.e, Indexed::new(self.e, lookup.index));
+        let keys = index.keys(|key| self.decoded_column(lookup.keys[key]));
+        let (hash, layout) = (index.hash(&keys), &index.entry);
+        let (shard, address, first, end) = (index.shard_of(hash), e.var(e.frame), e.var(e.index(0)), e.var(e.index(0)));
+        let read = |slot| {
+            let entry = index.entry_at(shard, slot);
+            let narrow = |place: usize| e.load(Scalar::I32, e.offset(entry, place));
+            let count = |place| e.convert_unsigned(narrow(place), Scalar::I64);
+            layout.run.into_iter().for_each(|place| e.set(address, e.load(Scalar::Ptr, e.offset(entry, place))));
+            let length = layout.length.map_or(e.index(1), count);
+            e.set(end, length);
+            if let Some([round, before]) = layout.history.filter(|_| lookup.version != Version::All) {
+                let older = e.select(e.eq(narrow(round), index.round()), count(before), length);
+                e.set(if lookup.version == Version::Old { end } else { first }, older);
+            }
+        };
+        index.search(shard, hash, &keys, read, |_| {});
+        (index, Run { address: e.get(address), first: e.get(first), end: e.get(end) })
+    }
+
+    pub fn has_key(&mut self, lookup: &Lookup) -> Value {
+        let (_, run) = self.find(lookup);
+        self.e.lt(run.first, run.end)
+    }
+
+    /// Emits the loop of an access that may pass a row on many times.
+    pub fn multiply(&mut self, access: &Access, rest: Rest) {
+        let e = self.e;
+        match access {
+            Access::Seek { lookup, values, from, until } => self.seek(lookup, values, [*from, *until], rest),
+            Access::Intersect { value, branches } => self.intersect(*value, branches, rest),
+            Access::Series { number, count } => {
+                let count = e.convert(e.zero_if_null(self.eval(*count)).value, Scalar::I64);
+                e.for_step(0, count, 1, |turn, turns| {
+                    if e.as_int(count).is_none_or(|count| count > u16::MAX.into()) {
+                        e.poll();
+                    }
+                    let mut row = self.clone();
+                    row.define(*number, Datum::new(e.convert(turn, scalar_of(e.cx.facts(*number).form)), e.bool(true)));
+                    rest(&mut row, turns);
+                });
+            }
+            Access::Enter { .. } | Access::Check { .. } => unreachable!("these pass a row on at most once"),
+        }
+    }
+
+    /// This row with the values at `position` of a run.
+    fn beside(&self, index: &Indexed, run: Run, position: Value, values: &[ColumnId]) -> Self {
+        let (e, mut row) = (self.e, self.clone());
+        let address = e.item(run.address, position, index.entry.row_bytes);
+        row.bind(&values.iter().copied().enumerate().collect_vec(), &index.entry.values, address, e.bool(true));
+        row
+    }
+
+    fn seek(&mut self, lookup: &Lookup, values: &[ColumnId], [from, until]: [Option<ExprId>; 2], rest: Rest) {
+        let (e, (index, run)) = (self.e, self.find(lookup));
+        let holds = |test, position| e.is_true(self.beside(&index, run, position, values).eval(test));
+        let (low, high) = (e.var(run.first), e.var(run.end));
+        if let Some(from) = from {
+            e.repeat(|halving| {
+                e.if_then(e.ge(e.get(low), e.get(high)), || e.break_loop(halving));
+                let middle = e.ushr(e.add(e.get(low), e.get(high)), 1);
+                let is_inside = holds(from, middle);
+                e.update(high, |high| e.select(is_inside, middle, high));
+                e.update(low, |low| e.select(is_inside, low, e.add(middle, 1)));
+            });
+        }
+        e.poll();
+        e.for_step(e.get(low), run.end, 1, |position, rows| {
+            let mut row = self.beside(&index, run, position, values);
+            until.into_iter().for_each(|until| e.if_then(e.not(e.is_true(row.eval(until))), || e.break_loop(rows)));
+            rest(&mut row, rows);
+        });
+    }
+
+    fn intersect(&mut self, value: ColumnId, branches: &[Branch], rest: Rest) {
+        let e = self.e;
+        let runs = branches.iter().map(|branch| self.find(&branch.run)).collect_vec();
+        let (mut shortest, mut chosen) = (runs[0].1, e.index(0));
+        for (number, (_, run)) in runs.iter().enumerate().skip(1) {
+            let is_shorter = e.lt(e.sub(run.end, run.first), e.sub(shortest.end, shortest.first));
+            let pick = |part: fn(&Run) -> Value| e.select(is_shorter, part(run), part(&shortest));
+            shortest = Run { address: pick(|run| run.address), first: pick(|run| run.first), end: pick(|run| run.end) };
+            chosen = e.select(is_shorter, e.index(number), chosen);
+        }
+        e.poll();
+        e.for_step(shortest.first, shortest.end, 1, |position, values| {
+            let mut row = self.beside(&runs[0].0, shortest, position, &[value]);
+            row.column(value);
+            for (number, branch) in branches.iter().enumerate() {
+                e.if_then(e.ne(chosen, number), || {
+                    e.if_then(e.not(row.clone().has_key(&branch.member)), || e.continue_loop(values))
+                });
+            }
+            rest(&mut row, values);
+        });
+    }
+}

@@ -1,0 +1,325 @@
+//! Choosing the order of a rule's clauses, from the sizes that its relations have now.
+//!
+//! Only atoms and series are chosen. Every other clause runs as soon as it can and is of use. The search is dynamic
+//! programming over the sets of clauses that are done, which keeps only the cheapest sets of a long rule.
+
+use std::collections::HashSet;
+
+use cranelift_entity::EntityRef;
+use fixedbitset::FixedBitSet;
+use itertools::Itertools;
+
+use super::body::{Body, Risk, Way};
+use super::{Atom, Clause, IndexKey, Move, RelationId, Variant};
+use crate::{ColumnId, Comparison, Expr, Version};
+
+/// Costs are about nanoseconds.
+const SCAN_COST: f64 = 0.5;
+const VISIT_COST: f64 = 1.5;
+const LOOKUP_COST: f64 = 4.0;
+/// In an index of more than `CACHED_ROWS`.
+const MISS_COST: f64 = 12.0;
+const CACHED_ROWS: f64 = 200_000.0;
+const ENTER_COST: f64 = 25.0;
+/// An index for a recursive rule is taken to serve this many rounds.
+const ROUNDS_OF_USE: f64 = 5.0;
+/// Below this, an estimate of rows says too little to excuse a product.
+const FEWEST_ROWS: f64 = 0.25;
+const SERIES_LENGTH: f64 = 10.0;
+const TEST_SHARE: f64 = 0.5;
+/// About the number of partial orders that a search looks at.
+const SEARCH_BUDGET: usize = 2000;
+
+pub trait Statistics {
+    fn rows(&self, relation: RelationId, version: Version) -> f64;
+
+    /// The number of equally common values that would make two rows agree in `columns` as often as they do.
+    fn distinct(&self, relation: RelationId, version: Version, columns: &[usize]) -> f64;
+
+    /// Whether the relation is of the stratum that is being solved.
+    fn grows(&self, relation: RelationId) -> bool;
+
+    /// The rows before the latest round that an index lacks: all of them, if there is no such index.
+    fn rows_to_enter(&self, index: &IndexKey) -> f64;
+}
+
+#[derive(Clone, Debug, Default)]
+pub struct Order {
+    /// The positions of the atoms and series, as they were chosen.
+    pub choices: Vec<usize>,
+    pub(super) moves: Vec<Move>,
+    /// Of running it once, and of the indexes that it needs first.
+    pub cost: f64,
+    pub setup_cost: f64,
+    /// The rows that its first atom has, and those that it visits in all.
+    pub scanned: f64,
+    pub visits: f64,
+}
+
+#[derive(Clone)]
+struct Partial {
+    order: Order,
+    done: FixedBitSet,
+    /// The number of values of each variable, or 0 if it is not bound.
+    values: Vec<f32>,
+    rows: f64,
+    has_scanned: bool,
+}
+
+impl Partial {
+    fn is_bound(&self, variable: ColumnId) -> bool {
+        self.values[variable.index()] > 0.0
+    }
+
+    fn values(&self, variable: ColumnId) -> f64 {
+        self.values[variable.index()].into()
+    }
+
+    fn narrow(&mut self, variable: ColumnId, values: f64) {
+        let known = if self.is_bound(variable) { self.values(variable) } else { f64::INFINITY };
+        self.values[variable.index()] = values.min(known).max(1.0) as f32;
+    }
+
+    fn multiply(&mut self, factor: f64) {
+        self.rows = (self.rows * factor).clamp(FEWEST_ROWS, 1e30);
+    }
+
+    fn visit(&mut self, factor: f64, cost: f64) {
+        self.order.visits += self.rows * factor;
+        self.order.cost += self.rows * factor * cost;
+    }
+}
+
+impl Variant<'_> {
+    pub fn best_order(&self) -> Option<Order> {
+        let choices = self.choosable().collect_vec();
+        let width = (SEARCH_BUDGET / choices.len().pow(2).max(1)).max(1);
+        let uses = if self.versions.contains(&Version::New) { ROUNDS_OF_USE } else { 1.0 };
+        let price = |partial: &Partial| partial.order.cost + partial.order.setup_cost / uses;
+        let (mut frontier, mut finished) = (vec![self.start()], vec![]);
+        while !frontier.is_empty() {
+            let mut next = vec![];
+            for partial in frontier {
+                next.extend(choices.iter().filter_map(|&choice| self.after(&partial, choice)));
+                finished.extend(partial.done.is_full().then_some(partial));
+            }
+            let outlook = |partial: &Partial| price(partial) + partial.rows * LOOKUP_COST;
+            next.sort_by(|a, b| outlook(a).total_cmp(&outlook(b)));
+            let mut seen = HashSet::new();
+            frontier = next.into_iter().filter(|partial| seen.insert(partial.done.clone())).take(width).collect();
+        }
+        finished.into_iter().min_by(|a, b| price(a).total_cmp(&price(b))).map(|partial| partial.order)
+    }
+
+    pub fn written_order(&self) -> Option<Order> {
+        self.order_of(&self.choosable().collect_vec())
+    }
+
+    /// Takes the first of `choices` that can be taken, each time.
+    pub fn order_of(&self, choices: &[usize]) -> Option<Order> {
+        let mut partial = self.start();
+        while !partial.done.is_full() {
+            partial = choices.iter().find_map(|&choice| self.after(&partial, choice))?;
+        }
+        Some(partial.order)
+    }
+
+    fn choosable(&self) -> impl Iterator<Item = usize> {
+        self.body.parts.iter().positions(|part| part.ways.is_empty())
+    }
+
+    fn start(&self) -> Partial {
+        let variables = self.body.mentions.keys().map(|variable| variable.index() + 1).max().unwrap_or(0);
+        let (order, done) = (Order::default(), FixedBitSet::with_capacity(self.body.parts.len()));
+        let mut partial = Partial { order, done, values: vec![0.0; variables], rows: 1.0, has_scanned: false };
+        self.settle(&mut partial);
+        partial
+    }
+
+    /// `None` if the clause is done, or must wait.
+    fn after(&self, before: &Partial, clause: usize) -> Option<Partial> {
+        if !self.is_open(before, clause) {
+            return None;
+        }
+        let mut partial = before.clone();
+        partial.done.insert(clause);
+        partial.order.choices.push(clause);
+        match &self.body.rule.body[clause] {
+            Clause::Present(atom) if !partial.has_scanned => self.scan(&mut partial, clause, atom),
+            Clause::Present(atom) => self.join(&mut partial, clause, atom),
+            &Clause::Series { variable, .. } => {
+                partial.visit(SERIES_LENGTH, VISIT_COST);
+                partial.multiply(SERIES_LENGTH);
+                partial.narrow(variable, SERIES_LENGTH);
+                partial.order.moves.push(Move::Series { clause });
+            }
+            _ => return None,
+        }
+        self.settle(&mut partial);
+        Some(partial)
+    }
+
+    fn is_open(&self, partial: &Partial, clause: usize) -> bool {
+        !partial.done[clause]
+            && match self.body.rule.body[clause] {
+                Clause::Series { count, .. } => {
+                    self.body.rule.plan.columns_read([count]).into_iter().all(|read| partial.is_bound(read))
+                }
+                ref other => matches!(other, Clause::Present(_)),
+            }
+    }
+
+    /// The rows of an atom that agree with one row so far.
+    fn matches(&self, partial: &Partial, clause: usize, atom: &Atom) -> f64 {
+        let keys = atom.arguments.iter().positions(|own| own.is_some_and(|own| partial.is_bound(own))).collect_vec();
+        let values = keys.iter().filter_map(|&key| atom.arguments[key]).map(|variable| partial.values(variable));
+        let (product, most) = values.fold((1.0, 1.0), |(product, most), own| (product * own, own.max(most)));
+        let version = self.versions[clause];
+        let own = self.statistics.distinct(atom.relation, version, &keys);
+        self.statistics.rows(atom.relation, version) / own.max(most).max(partial.rows.min(product))
+    }
+
+    fn bind(&self, partial: &mut Partial, clause: usize, atom: &Atom) {
+        for (column, argument) in atom.arguments.iter().enumerate() {
+            let values = || self.statistics.distinct(atom.relation, self.versions[clause], &[column]);
+            argument.iter().for_each(|&variable| partial.narrow(variable, values()));
+        }
+    }
+
+    fn scan(&self, partial: &mut Partial, clause: usize, atom: &Atom) {
+        partial.has_scanned = true;
+        partial.order.scanned = self.statistics.rows(atom.relation, self.versions[clause]);
+        // The scan is the outermost loop, so whatever came before is done again for each of its rows.
+        partial.order.cost *= partial.order.scanned;
+        partial.visit(partial.order.scanned, SCAN_COST);
+        partial.multiply(self.matches(partial, clause, atom));
+        self.bind(partial, clause, atom);
+        partial.order.moves.push(Move::Scan { clause });
+    }
+
+    fn look_up(&self, partial: &mut Partial, index: &IndexKey, times: f64) {
+        let is_large = self.statistics.rows(index.relation, Version::All) > CACHED_ROWS;
+        partial.visit(times, if is_large { MISS_COST } else { LOOKUP_COST });
+        partial.order.setup_cost += ENTER_COST * self.statistics.rows_to_enter(index);
+        if self.statistics.grows(index.relation) {
+            partial.order.cost += ENTER_COST * self.statistics.rows(index.relation, Version::New);
+        }
+    }
+
+    fn join(&self, partial: &mut Partial, clause: usize, atom: &Atom) {
+        if let Some((value, clauses)) = self.intersection(partial, clause) {
+            return self.intersect(partial, value, clauses);
+        }
+        let (matches, is_bound) = (self.matches(partial, clause, atom), |variable| partial.is_bound(variable));
+        if self.only_checks(atom, is_bound) {
+            let index = self.member_index(clause, atom, is_bound);
+            self.look_up(partial, &index, 1.0);
+            partial.multiply(matches.min(1.0));
+            partial.order.moves.push(Move::Check { clause });
+        } else {
+            let range = self.range(atom, is_bound);
+            let index = self.run_index(atom, is_bound, range);
+            self.look_up(partial, &index, 1.0);
+            partial.visit(matches * range.map_or(1.0, |range| TEST_SHARE.powi(range.sides())), VISIT_COST);
+            partial.multiply(matches);
+            partial.order.moves.push(Move::Seek { clause, range });
+        }
+        self.bind(partial, clause, atom);
+    }
+
+    /// In a cyclic rule: the one variable that an atom lacks, and all the atoms that lack only that, if they are several.
+    fn intersection(&self, partial: &Partial, clause: usize) -> Option<(ColumnId, Vec<usize>)> {
+        let lacked = |clause: usize| {
+            let Clause::Present(atom) = &self.body.rule.body[clause] else { return None };
+            let is_whole = atom.arguments.len() > 1 && !atom.arguments.contains(&None) && !self.is_bag(atom);
+            atom.variables().filter(|&variable| !partial.is_bound(variable)).exactly_one().ok().filter(|_| is_whole)
+        };
+        let value = lacked(clause).filter(|_| self.intersects && self.body.is_cyclic)?;
+        let clauses = self.body.mentions[&value].iter().copied().filter(|&other| lacked(other) == Some(value));
+        Some((value, clauses.collect_vec())).filter(|(_, clauses)| clauses.len() > 1)
+    }
+
+    fn intersect(&self, partial: &mut Partial, value: ColumnId, clauses: Vec<usize>) {
+        let atoms = || clauses.iter().filter_map(|&clause| Some((clause, self.body.rule.body[clause].atom()?)));
+        let fewest = atoms().map(|(clause, atom)| self.matches(partial, clause, atom)).fold(f64::INFINITY, f64::min);
+        for (clause, atom) in atoms() {
+            let run = self.run_index(atom, |variable| variable != value, None);
+            self.look_up(partial, &run, 1.0);
+            self.look_up(partial, &self.member_index(clause, atom, |_| true), fewest * TEST_SHARE);
+        }
+        for (clause, atom) in atoms() {
+            let matches = self.matches(partial, clause, atom);
+            partial.multiply(if partial.is_bound(value) { matches.min(1.0) } else { matches });
+            self.bind(partial, clause, atom);
+            partial.done.insert(clause);
+        }
+        partial.order.moves.push(Move::Intersect { value, clauses });
+    }
+
+    /// Runs the clauses that are not chosen, as far as they should run now.
+    fn settle(&self, partial: &mut Partial) {
+        while let Some((clause, way)) = self.next_due(partial) {
+            let Way { steps, needs, .. } = &self.body.parts[clause].ways[way];
+            let values = needs.iter().map(|&read| partial.values(read)).product::<f64>().min(partial.rows);
+            for step in steps {
+                match *step {
+                    Clause::Equal(variable, _) if !partial.is_bound(variable) => partial.narrow(variable, values),
+                    Clause::Equal(variable, _) => partial.multiply(partial.values(variable).max(values).recip()),
+                    Clause::Absent(ref atom) => self.look_up(partial, &self.member_index(clause, atom, |_| true), 1.0),
+                    Clause::Test(test)
+                        if matches!(self.body.rule.plan[test], Expr::Compare(Comparison::NotEqual, ..)) => {}
+                    _ => partial.multiply(TEST_SHARE),
+                }
+            }
+            partial.done.insert(clause);
+            partial.order.moves.push(Move::Apply { clause, way });
+        }
+    }
+
+    /// A clause and its way. Those that drop rows go first, and those that may fail last.
+    fn next_due(&self, partial: &Partial) -> Option<(usize, usize)> {
+        let Body { parts, mentions, rule, .. } = self.body;
+        let ready = partial.done.zeroes().filter_map(|clause| {
+            let is_ready = |way: &Way| way.needs.iter().all(|&read| partial.is_bound(read));
+            let (number, way) = parts[clause].ways.iter().find_position(|way| is_ready(way))?;
+            let drops_rows =
+                way.steps.iter().any(|step| !matches!(*step, Clause::Equal(own, _) if !partial.is_bound(own)));
+            Some(((parts[clause].risk, !drops_rows), (clause, number)))
+        });
+        let ready = ready.sorted_by_key(|(rank, _)| *rank).collect_vec();
+        let is_awaited = |(clause, way): (usize, usize)| {
+            let unbound = parts[clause].ways[way].binds.iter().filter(|&&own| !partial.is_bound(own));
+            unbound.flat_map(|own| &mentions[own]).any(|&other| other != clause && !partial.done[other])
+        };
+        let open = || partial.done.zeroes().filter(|&clause| self.is_open(partial, clause));
+        let is_linked = |clause: usize| {
+            let variables = rule.body[clause].atom().into_iter().flat_map(Atom::variables);
+            variables.into_iter().any(|variable| partial.values(variable) > 1.0)
+        };
+        let is_due = |&&((risk, only_binds), own): &&((Risk, bool), (usize, usize))| match risk {
+            Risk::None => !only_binds || is_awaited(own),
+            // Waiting any longer would take a product.
+            Risk::Late => partial.has_scanned && self.feeds_atom(partial, own) && !open().any(is_linked),
+            Risk::Last => false,
+        };
+        let last = || ready.first().filter(|_| open().next().is_none());
+        ready.iter().find(is_due).or_else(last).map(|(_, own)| *own)
+    }
+
+    /// Whether an atom that is still to come has an argument that follows from what this way binds.
+    fn feeds_atom(&self, partial: &Partial, (clause, way): (usize, usize)) -> bool {
+        let (mut pending, mut seen) = (self.body.parts[clause].ways[way].binds.clone(), HashSet::new());
+        while let Some(variable) = pending.pop() {
+            if partial.is_bound(variable) || !seen.insert(variable) {
+                continue;
+            }
+            for &other in &self.body.mentions[&variable] {
+                if let Clause::Present(_) = self.body.rule.body[other] {
+                    return true;
+                }
+                pending.extend(self.body.parts[other].ways.iter().flat_map(|way| &way.binds));
+            }
+        }
+        false
+    }
+}
