@@ -54,6 +54,7 @@ pub(crate) struct Shard {
     pub keys: usize,
     pub strings: Arena,
     run_bytes: usize,
+    longest_run: usize,
     memory: Reservation,
 }
 
@@ -64,7 +65,16 @@ impl Index {
         let shard = |_| {
             let (buckets, entries, layout, strings) = Default::default();
             let memory = Reservation::new(control, "a fixpoint");
-            Padded(Mutex::new(Shard { buckets, entries, layout, keys: 0, strings, run_bytes: 0, memory }))
+            Padded(Mutex::new(Shard {
+                buckets,
+                entries,
+                layout,
+                keys: 0,
+                strings,
+                run_bytes: 0,
+                longest_run: 1,
+                memory,
+            }))
         };
         Self { views: (0..count).map(view).collect(), shards: (0..count).map(shard).collect(), round: 0.into() }
     }
@@ -74,9 +84,18 @@ impl Index {
         self.round.store(round, Relaxed);
     }
 
+    pub(crate) fn round(&self) -> usize {
+        self.round.load(Relaxed)
+    }
+
+    /// No key has more rows than this.
+    pub fn longest_run(&self) -> usize {
+        self.shards.iter().map(|shard| shard.0.lock().longest_run).max().unwrap_or(1)
+    }
+
     /// The words of an [`crate::IndexView`].
     pub(crate) fn view(&self) -> [usize; 3] {
-        [self.views.as_ptr() as usize, self.views.len() - 1, self.round.load(Relaxed)]
+        [self.views.as_ptr() as usize, self.views.len() - 1, self.round()]
     }
 }
 
@@ -130,6 +149,10 @@ impl Shard {
     /// # Safety
     /// Unless it has no `rows`, `run` must be what this returned last for an entry, and be full with them.
     pub unsafe fn grow_run(&mut self, run: *mut u8, rows: usize, row_bytes: usize) -> *mut u8 {
+        self.longest_run = self.longest_run.max(SHORTEST_RUN).max(2 * rows);
+        if row_bytes == 0 {
+            return run;
+        }
         let (old, new) = (run_memory(rows, row_bytes), run_memory(rows + 1, row_bytes));
         self.run_bytes += new.size() - if rows == 0 { 0 } else { old.size() };
         // SAFETY: rows have bytes, so no size is zero. The caller vouches for the old allocation.

@@ -5,6 +5,7 @@ use std::sync::Arc;
 
 use arrow::array::StringViewArray;
 use arrow::datatypes::{DataType, SchemaRef};
+use bytemuck::{Pod, Zeroable};
 use tenrel_plan::tensor::TensorType;
 use tenrel_plan::tensor::accelerator::Scorer;
 use tenrel_plan::tensor::forest::Forest;
@@ -59,18 +60,26 @@ pub struct IndexView {
     pub round: usize,
 }
 
-/// A worker's time with one shard of an index.
+/// The frame of the code that enters rows in one shard. After it come the addresses of the tile's arrays.
 #[repr(C)]
-#[derive(Default)]
+#[derive(Clone, Copy)]
 pub struct Turn {
-    /// The address of its [`crate::ShardView`].
+    /// What kernels take, and the address of its [`crate::ShardView`].
+    pub shard: usize,
     pub view: usize,
-    /// The address of the 16-bit positions, in the tile, of the rows that belong there.
+    pub round: usize,
+    pub hashes: usize,
+    /// The addresses of 16-bit positions in the tile: of the rows to enter, and for those that are new.
     pub positions: usize,
-    pub rows: usize,
+    pub passed: usize,
     /// The code sets this to the number of slots that it has taken.
     pub added: usize,
 }
+
+// SAFETY: it is only words.
+unsafe impl Zeroable for Turn {}
+// SAFETY: likewise.
+unsafe impl Pod for Turn {}
 
 /// Where one column of the morsel is.
 #[repr(C)]
@@ -144,8 +153,9 @@ pub struct EnterTile {
     /// The number of the index.
     pub index: u32,
     pub layout: IndexLayout,
-    /// The places of the rows' hashes, and of the [`Turn`].
+    /// The places of the rows' hashes, of each part of their keys and values, and of the [`Turn`].
     pub hashes: usize,
+    pub arrays: Vec<usize>,
     pub turn: usize,
 }
 

@@ -31,4 +31,4 @@ pub use sort::{SortColumn, sort, top};
 pub use step::{StepCode, StepHeader, StepMachine, state_stride, sums_stride};
 pub use table::{JoinTable, SEEK, TAG_SHIFTS, UNMATCHABLE};
 pub use team::Team;
-pub use worker::{Entry, Morsel, Worker};
+pub use worker::{Entry, Morsel, Routine, Worker};

@@ -116,13 +116,13 @@ impl StepMachine {
         self.sums.0.start().wrapping_add(slot * self.sums_stride)
     }
 
-    fn enter(&self, entry: Entry, part: usize, header: StepHeader, count: usize) -> Result<()> {
+    fn enter(&self, entry: &Entry, part: usize, header: StepHeader, count: usize) -> Result<()> {
         let frame = self.frames[part].lock();
         // SAFETY: the frame starts with a header, and has the layout that the code was generated with. The examples
         // are borrowed for as long as a caller of `show` runs, and no other part touches what this one writes.
         let status = unsafe {
             frame.start().cast::<StepHeader>().write(StepHeader { state: self.state.0.start() as usize, ..header });
-            entry(frame.start(), count)
+            entry.call(frame.start(), count)
         };
         if status == 0 { Ok(()) } else { Err(self.code.layout.faults[status as usize - 1].clone()) }
     }
@@ -133,7 +133,7 @@ impl StepMachine {
         let [examples, upcoming] =
             [run.start, upcoming].map(|at| self.addresses[at..][..self.step.rows].as_ptr() as usize);
         let header = StepHeader { examples, upcoming, sums: self.sums_at(slot) as usize, share, ..Default::default() };
-        self.enter(self.code.sums, part, header, run.len())
+        self.enter(&self.code.sums, part, header, run.len())
     }
 
     /// # Safety
@@ -182,7 +182,7 @@ impl StepMachine {
     where
         T: Pod + AddAssign + Into<f64>,
     {
-        let update = self.code.update.ok_or_else(|| Error::internal("the step has no update"))?;
+        let update = self.code.update.as_ref().ok_or_else(|| Error::internal("the step has no update"))?;
         let (batches, parts, weights) = (count.div_ceil(batch), self.step.parts, self.step.weight_count());
         let (losses, range) = (Mutex::new(Vec::with_capacity(batches)), weights.div_ceil(parts).next_multiple_of(32));
         self.team.in_rounds(2 * batches, parts, |round, part| {

@@ -67,7 +67,7 @@ impl Drop for Frame {
     }
 }
 
-/// Some rows of a tile, in rising order.
+/// Some rows of a tile, each at most once.
 pub(crate) trait Rows: ExactSizeIterator<Item = usize> + Clone {}
 impl<T: ExactSizeIterator<Item = usize> + Clone> Rows for T {}
 

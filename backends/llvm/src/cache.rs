@@ -46,7 +46,7 @@ pub(crate) struct Code {
     machine: Machine,
     native: RwLock<Option<Arc<Native>>>,
     compiling: Mutex<()>,
-    /// The time spent in the quick tier.
+    /// The time spent in the lower tiers.
     quick_nanos: AtomicU64,
 }
 
@@ -57,22 +57,28 @@ impl Code {
             * self.module.functions.values().map(|function| function.values.len() as u32).sum::<u32>()
     }
 
+    pub fn tier(&self) -> Option<Tier> {
+        self.native.read().as_ref().map(|native| native.tier)
+    }
+
     pub fn record(&self, native: &Native, elapsed: Duration) {
-        if native.tier == Tier::Quick {
+        if native.tier < Tier::Optimized {
             self.quick_nanos.fetch_add(elapsed.as_nanos() as u64, Relaxed);
         }
     }
 
     /// Code to run now, and the time that compiling it took. It is of the `wanted` tier, or a better one once the
-    /// quick tier has run for as long as compiling takes. While one thread compiles, the others keep the old code.
+    /// quick tier has run for as long as compiling takes. While one thread compiles, the others keep the old code,
+    /// unless that is interpreted.
     pub fn get(&self, wanted: Tier, team: &Team) -> Result<(Arc<Native>, Duration)> {
         let current = self.native.read().clone();
         let is_hot = || Duration::from_nanos(self.quick_nanos.load(Relaxed)) > self.cost();
         let (tier, _turn) = match current {
             None => (wanted, self.compiling.lock()),
-            Some(native) if native.tier == Tier::Optimized || wanted == Tier::Quick && !is_hot() => {
+            Some(native) if native.tier == Tier::Optimized || wanted <= native.tier && !is_hot() => {
                 return Ok((native, Duration::ZERO));
             }
+            Some(native) if native.tier == Tier::Interpreted => (Tier::Optimized, self.compiling.lock()),
             Some(native) => match self.compiling.try_lock() {
                 Some(turn) => (Tier::Optimized, turn),
                 None => return Ok((native, Duration::ZERO)),
@@ -82,7 +88,9 @@ impl Code {
             return Ok((native, Duration::ZERO));
         }
         let start = Instant::now();
-        let native = Arc::new(Native::compile(&self.module, &self.machine, tier, team)?);
+        let interpreted = (tier == Tier::Interpreted).then(|| Native::interpret(&self.module)).flatten();
+        let compile = || Native::compile(&self.module, &self.machine, tier.max(Tier::Quick), team);
+        let native = Arc::new(interpreted.map_or_else(compile, Ok)?);
         *self.native.write() = Some(native.clone());
         Ok((native, start.elapsed()))
     }

@@ -11,7 +11,7 @@ use tenrel_flow::{Flow, Input, SCORE_DISTINCT};
 use tenrel_kernels::{Layout, Team};
 use tenrel_loops::Module;
 use tenrel_plan::tensor::accelerator::Accelerator;
-use tenrel_plan::{Control, Plan, Result, Source, rewrite};
+use tenrel_plan::{Control, Entry, Plan, Result, Source, rewrite};
 
 use crate::cache::{Cache, Code};
 use crate::native::Tier;
@@ -121,12 +121,16 @@ impl Engine {
             Ok((Arc::new(module), Arc::new(layout)))
         };
         let programs = flow.pipelines.iter().map(generate).collect::<Result<_>>()?;
+        let enter = |entry: &Entry| tenrel_codegen::generate_enter(&flow.plan[entry.index], machine.vectors);
+        let entering =
+            flow.plan.entry().map(enter).transpose()?.map(|module| self.cache.find(&module.into(), &machine));
         let (engine, options) = (self.clone(), options.clone());
         Ok(Arc::new(Query {
             engine,
             options,
             machine,
             codes: flow.pipelines.iter().map(|_| OnceLock::new()).collect(),
+            entering,
             flow,
             programs,
             schema,
@@ -159,6 +163,8 @@ pub struct Query {
     /// One for each pipeline.
     pub(crate) programs: Vec<(Arc<Module>, Arc<Layout>)>,
     codes: Vec<OnceLock<Arc<Code>>>,
+    /// Enters the result in an index.
+    pub(crate) entering: Option<Arc<Code>>,
     pub(crate) lowering_time: Duration,
     schema: SchemaRef,
     rewrites: Vec<&'static str>,

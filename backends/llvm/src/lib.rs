@@ -7,6 +7,7 @@
 
 mod cache;
 mod engine;
+mod interpret;
 mod machine;
 mod native;
 mod profile;

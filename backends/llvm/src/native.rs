@@ -1,6 +1,7 @@
 //! From a module of `loops` to code in memory, or to its text.
 
 use std::cmp::Reverse;
+use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 use inkwell::OptimizationLevel;
@@ -10,11 +11,12 @@ use inkwell::passes::PassBuilderOptions;
 use inkwell::targets::{FileType, TargetMachine};
 use itertools::Itertools;
 use tenrel_codegen::{MERGE, RESUME, entry_name};
-use tenrel_kernels::{Entry, Team};
-use tenrel_loops::Module;
+use tenrel_kernels::{Entry, Routine, Team};
+use tenrel_loops::{FunctionId, Module};
 use tenrel_plan::{Error, Result};
 
 use crate::Machine;
+use crate::interpret::{Interpreted, Interpreter};
 use crate::translate::{Share, Translation, translate};
 
 /// The generators emit vectors and hoist for themselves, so the rest of `O3` only adds compile time.
@@ -25,6 +27,8 @@ const VALUES_PER_THREAD: usize = 200;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) enum Tier {
+    /// Nothing is compiled. It is hundreds of times slower, so only for work that is known to be short.
+    Interpreted,
     /// Fast instruction selection and register allocation, for code that will not run long.
     Quick,
     Optimized,
@@ -104,6 +108,17 @@ impl Unit {
     }
 }
 
+type Function = unsafe extern "C" fn(*mut u8, usize) -> i64;
+
+struct Compiled(Function);
+
+impl Routine for Compiled {
+    unsafe fn call(&self, frame: *mut u8, rows: usize) -> i64 {
+        // SAFETY: the caller's promise.
+        unsafe { self.0(frame, rows) }
+    }
+}
+
 pub(crate) struct Native {
     pub legs: Vec<Entry>,
     pub merge: Option<Entry>,
@@ -128,13 +143,24 @@ impl Native {
             lightest.expect("there is a share").functions.push(id);
         }
         let units = team.map(count, |_, share| Unit::compile(module, &shares[share], machine, tier))?;
-        let entry = |name: &str| {
-            let address =
-                addresses[module.functions.values().position(|function| function.name == name)?].load(Relaxed);
+        let entry = |id: FunctionId| -> Entry {
+            let address = addresses[id.as_u32() as usize].load(Relaxed);
             // SAFETY: every function is compiled, and has this signature.
-            Some(unsafe { std::mem::transmute::<usize, Entry>(address) })
+            Arc::new(Compiled(unsafe { std::mem::transmute::<usize, Function>(address) }))
         };
+        let entries = Self::of(module, tier, entry);
+        Ok(Self { _units: units, _addresses: addresses, ..entries })
+    }
+
+    pub fn interpret(module: &Arc<Module>) -> Option<Self> {
+        let interpreter = Arc::new(Interpreter::new(module)?);
+        Some(Self::of(module, Tier::Interpreted, |id| Arc::new(Interpreted(interpreter.clone(), id))))
+    }
+
+    fn of(module: &Module, tier: Tier, entry: impl Fn(FunctionId) -> Entry) -> Self {
+        let entry =
+            |name: &str| module.functions.iter().find(|(_, function)| function.name == name).map(|(id, _)| entry(id));
         let (legs, merge) = ((0..).map_while(|leg| entry(&entry_name(leg))).collect(), entry(MERGE));
-        Ok(Self { legs, merge, resume: entry(RESUME), tier, _units: units, _addresses: addresses })
+        Self { legs, merge, resume: entry(RESUME), tier, _units: vec![], _addresses: vec![] }
     }
 }

@@ -48,7 +48,7 @@ impl fmt::Display for Profile {
         let (compiling, pipelines) = (self.compile_time(), self.pipelines.lock());
         for (title, pipeline) in self.query.outline().lines().zip(pipelines.iter()) {
             let code = match (pipeline.tier, pipeline.compile_time.is_zero()) {
-                (None, _) => "never compiled",
+                (None | Some(Tier::Interpreted), _) => "never compiled",
                 (Some(Tier::Quick), true) => "quick code from the cache",
                 (Some(Tier::Quick), false) => "quick code",
                 (Some(Tier::Optimized), true) => "optimized code from the cache",

@@ -22,7 +22,8 @@ impl Runner for CompiledRunner<'_> {
         let (machine, team) = (Machine::host(self.options.vector_bits)?, self.engine.team(self.options.threads)?);
         let (module, layout) = tenrel_codegen::generate_step(&step, machine.vectors, self.options.enables(VECTORIZE))?;
         let (native, _) = self.engine.cache.find(&Arc::new(module), &machine).get(Tier::Optimized, &team)?;
-        let code = StepCode { sums: native.legs[0], update: native.legs.get(1).copied(), layout, owner: native };
+        let code =
+            StepCode { sums: native.legs[0].clone(), update: native.legs.get(1).cloned(), layout, owner: native };
         // SAFETY: the code was generated for this step.
         Ok(Box::new(unsafe { StepMachine::new(step, code, team, self.control.clone())? }))
     }

@@ -96,7 +96,11 @@ impl Slot {
 
     /// Loads from the arrays at `base`.
     pub fn load_at(&self, e: &Emitter, base: Value, position: Position) -> Datum {
-        let load = |scalar, place| position.load(e, scalar, e.offset(base, place));
+        self.assemble(e, |scalar, place| position.load(e, scalar, e.offset(base, place)))
+    }
+
+    /// `load` is given the type and the place of each part.
+    pub fn assemble(&self, e: &Emitter, load: impl Fn(Scalar, usize) -> Value) -> Datum {
         Datum {
             value: load(self.scalar, self.value),
             tail: self.tail.map(|place| load(Scalar::I64, place)),

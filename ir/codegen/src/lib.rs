@@ -19,8 +19,8 @@ mod tile;
 use tenrel_flow::{Flow, Pipeline, State};
 use tenrel_kernels::{Layout, StepHeader};
 use tenrel_loops::Module;
-use tenrel_plan::Result;
-use tenrel_plan::tensor::Step;
+use tenrel_plan::tensor::{Graph, Step};
+use tenrel_plan::{Index, Result};
 
 use crate::emitter::Context;
 pub use crate::tensor::device;
@@ -52,6 +52,14 @@ pub fn generate(flow: &Flow, pipeline: &Pipeline, vectors: Vectors) -> Result<(M
         groups::generate_merge(&context, state);
     }
     context.finish()
+}
+
+/// The code that a pipeline's kernel enters rows in `index` with.
+pub fn generate_enter(index: &Index, vectors: Vectors) -> Result<Module> {
+    let no_tensors = Graph::default();
+    let context = Context::of_tensors(&no_tensors, vectors, false, 0);
+    index::generate_enter(&context, index);
+    Ok(context.finish()?.0)
 }
 
 /// Entry 0 computes the sums, and entry 1 is the update, if there is one.

@@ -91,8 +91,7 @@ impl Tile {
                 cx.layout.borrow_mut().calls.push(call);
                 e.check(e.kernel(worker::CALL_LIBRARY, &[e.worker(), e.index(site), rows]));
             }
-            TileOp::Enter(enter) => self.enter(e, enter, rows),
-            TileOp::Append { state, columns } => {
+            TileOp::Append { state, columns, enter } => {
                 let schema = cx.flow().plan.schema(&cx.flow().states[*state].columns());
                 let enough = match &cx.flow().states[*state] {
                     State::Buffer(Buffer { order, skip, fetch: Some(fetch), .. }) if order.is_empty() => {
@@ -101,7 +100,10 @@ impl Tile {
                     _ => usize::MAX,
                 };
                 cx.layout.borrow_mut().output = Some(Output { schema, columns: describe(columns), enough });
-                e.check(e.kernel(worker::APPEND, &[e.worker(), rows]));
+                match enter {
+                    Some(enter) => self.enter(e, enter, rows),
+                    None => e.check(e.kernel(worker::APPEND, &[e.worker(), rows])),
+                }
             }
         }
     }

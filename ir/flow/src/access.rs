@@ -13,7 +13,6 @@ impl Lowering {
         access.defines().iter().for_each(|column| _ = below.columns.remove(column));
         let mut pipe = self.produce(input, &below)?;
         let held = match &access {
-            Access::Enter { index, keys, values } => return self.enter(pipe, *index, keys, values),
             Access::Seek { lookup, .. } => self.plan[lookup.index].values.clone(),
             Access::Intersect { branches, .. } => self.plan[branches[0].run.index].values.clone(),
             Access::Check { .. } | Access::Series { .. } => Default::default(),
@@ -32,23 +31,20 @@ impl Lowering {
     }
 
     /// Rows are hashed and their places prefetched as they come, and then entered a tile at a time.
-    fn enter(&mut self, mut pipe: Pipe, index: IndexId, keys: &[ColumnId], values: &[ColumnId]) -> Result<Pipe> {
-        // The tile holds these anyway, so that what follows need not go back to the input for them.
-        let [keys, values] = [keys, values].map(|columns| {
-            let copy = |column: &ColumnId| {
-                let value = self.plan.read(pipe.names[column]);
-                let copy = self.compute(&mut pipe, &self.plan[*column].name.clone(), value);
-                pipe.names.insert(*column, copy);
-                copy
-            };
-            columns.iter().map(copy).collect::<Vec<_>>()
+    pub fn enter(&mut self, pipe: &mut Pipe, Entry { index, columns }: &Entry) -> Enter {
+        let Index { keys, values, .. } = self.plan[*index].clone();
+        // The index has one form for each column, whatever is known of it here.
+        let copies = columns.iter().zip(keys.iter().chain(&values)).map(|(column, field)| {
+            let facts = |facts| Facts { nullable: field.is_nullable(), ..facts };
+            let copy = self.new_column(field.name(), field.data_type().clone(), facts);
+            let value = self.plan.read(pipe.names[column]);
+            self.facts.analyze(&self.plan, value);
+            pipe.operations.push(Operation::Step(Step::Compute(copy, value)));
+            pipe.names.insert(*column, copy);
+            copy
         });
-        let hash = self.new_column("hash", DataType::Int64, |facts| facts);
-        let is_new = self.new_column("is_new", DataType::Boolean, |facts| facts);
-        pipe.operations.push(Operation::Step(Step::Hash { index, keys: keys.clone(), hash }));
-        let enter = Enter { index, hash, keys, values, is_new };
-        pipe.operations.push(Operation::Exit(Exit::pack(Some(TileOp::Enter(enter)))));
-        self.keep_where(&mut pipe, Expr::Column(is_new))?;
-        Ok(pipe)
+        let (columns, hash): (Vec<_>, _) = (copies.collect(), self.new_column("hash", DataType::Int64, |facts| facts));
+        pipe.operations.push(Operation::Step(Step::Hash { index: *index, keys: columns[..keys.len()].to_vec(), hash }));
+        Enter { index: *index, hash, columns }
     }
 }

@@ -73,15 +73,17 @@ impl Effects for TileOp {
         match self {
             Self::Score(score) => score.reads(plan),
             Self::Call { guard, arguments, .. } => arguments.iter().chain(guard).copied().collect(),
-            Self::Append { columns, .. } => columns.iter().copied().collect(),
-            Self::Enter(Enter { hash, keys, values, .. }) => keys.iter().chain(values).chain([hash]).copied().collect(),
+            Self::Append { columns, enter, .. } => {
+                let entered = enter.iter().flat_map(|enter| enter.columns.iter().chain([&enter.hash]));
+                columns.iter().chain(entered).copied().collect()
+            }
         }
     }
 
     fn defines(&self) -> Vec<ColumnId> {
         match self {
             Self::Score(score) => score.defines(),
-            Self::Call { result, .. } | Self::Enter(Enter { is_new: result, .. }) => vec![*result],
+            Self::Call { result, .. } => vec![*result],
             Self::Append { .. } => vec![],
         }
     }

@@ -165,7 +165,6 @@ pub enum Step {
         prefetch: bool,
     },
     Probe(Probe),
-    /// Any but [`Access::Enter`], which takes a [`Self::Hash`] and then a [`TileOp::Enter`].
     Access(Access),
     /// Computes where keys belong in an index, and asks for the memory there.
     Hash {
@@ -246,8 +245,9 @@ pub enum TileOp {
     Append {
         state: StateId,
         columns: Vec<ColumnId>,
+        /// Only the rows that this finds new are appended.
+        enter: Option<Enter>,
     },
-    Enter(Enter),
 }
 
 /// Enters the rows of a tile in an index that all workers share, taking one shard's lock at a time.
@@ -255,9 +255,8 @@ pub enum TileOp {
 pub struct Enter {
     pub index: IndexId,
     pub hash: ColumnId,
-    pub keys: Vec<ColumnId>,
-    pub values: Vec<ColumnId>,
-    pub is_new: ColumnId,
+    /// Its keys, and then its values.
+    pub columns: Vec<ColumnId>,
 }
 
 /// Finds or inserts the row of `keys`, and folds one argument into each of its accumulators.
@@ -349,10 +348,6 @@ impl State {
 impl Exit {
     pub fn is_accelerated(&self) -> bool {
         matches!(self, Self::Pack { then: Some(TileOp::Score(score)), .. } if score.is_accelerated)
-    }
-
-    pub fn enters(&self) -> bool {
-        matches!(self, Self::Pack { then: Some(TileOp::Enter(_)), .. })
     }
 
     /// What it holds is decided once the stages after it are known.

@@ -21,8 +21,14 @@ impl Flow {
         let (root, result) = plan.result().map(|(root, columns)| (root, columns.to_vec()))?;
         let mut lowering = Lowering { plan, options, ..Lowering::default() };
         let demand = Demand::of(result.iter().copied());
-        let pipe = lowering.produce(root, &demand)?;
-        let (state, pipe) = lowering.buffered(pipe, &demand.columns, |_| true)?;
+        let (state, pipe) = if let Some(entry) = lowering.plan.entry().cloned() {
+            let mut pipe = lowering.produce(root, &demand.with(entry.columns.iter().copied()))?;
+            let enter = lowering.enter(&mut pipe, &entry);
+            lowering.append(pipe, &demand.columns, Some(enter))
+        } else {
+            let pipe = lowering.produce(root, &demand)?;
+            lowering.buffered(pipe, &demand.columns, |_| true)?
+        };
         let columns = lowering.states[state].columns();
         let position = |column| columns.iter().position(|&held| held == pipe.names[column]);
         let positions = result.iter().map(position).collect::<Option<_>>();
@@ -247,6 +253,10 @@ impl Lowering {
         {
             return Ok((state, pipe));
         }
+        Ok(self.append(pipe, needed, None))
+    }
+
+    fn append(&mut self, pipe: Pipe, needed: &Needed, enter: Option<Enter>) -> (StateId, Pipe) {
         let written = needed.iter().map(|column| pipe.names[column]).unique().collect_vec();
         let columns = written
             .iter()
@@ -255,8 +265,8 @@ impl Lowering {
         let renames: HashMap<_, _> = written.iter().zip(&columns).collect();
         let names = needed.iter().map(|column| (*column, *renames[&pipe.names[column]])).collect();
         let state = self.states.push(State::Buffer(Buffer { columns: columns.clone(), ..Buffer::default() }));
-        self.close(pipe, Exit::pack(Some(TileOp::Append { state, columns: written })));
-        Ok((state, Pipe::new(Input::State(state), columns, names)))
+        self.close(pipe, Exit::pack(Some(TileOp::Append { state, columns: written, enter })));
+        (state, Pipe::new(Input::State(state), columns, names))
     }
 
     /// A new column of the same name and type.

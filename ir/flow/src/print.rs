@@ -52,10 +52,8 @@ impl Flow {
                 Exit::Pack { then: Some(TileOp::Call { function, .. }), .. } => {
                     parts.push(format!("call {}", self.plan[*function].name()));
                 }
-                Exit::Pack { then: Some(TileOp::Enter(enter)), .. } => {
-                    parts.push(format!("enter {}", self.plan[enter.index].name))
-                }
-                Exit::Pack { then: Some(TileOp::Append { state, .. }), .. } => {
+                Exit::Pack { then: Some(TileOp::Append { state, enter, .. }), .. } => {
+                    parts.extend(enter.iter().map(|enter| format!("enter {}", self.plan[enter.index].name)));
                     let State::Buffer(buffer) = &self.states[*state] else { continue };
                     parts.push(if buffer.order.is_empty() { "rows" } else { "sort" }.into());
                     parts.extend(buffer.fetch.map(|fetch| format!("limit {fetch}")));
@@ -127,11 +125,11 @@ impl Flow {
                 let guard = guard.map(|guard| format!(" if {}", self.plan.column_text(guard))).unwrap_or_default();
                 format!("call {} = {}({}){guard}", list(&[*result]), self.plan[*function].name(), list(arguments))
             }
-            TileOp::Enter(Enter { index, keys, values, is_new, .. }) => {
-                let enter = Access::Enter { index: *index, keys: keys.clone(), values: values.clone() };
-                format!("{} = {}", list(&[*is_new]), self.plan.access_text(&enter))
+            TileOp::Append { state, columns, enter } => {
+                let entered =
+                    |enter: &Enter| format!(" if [{}] is new to {}", list(&enter.columns), self.plan[enter.index].name);
+                format!("append to {state} [{}]{}", list(columns), enter.as_ref().map(entered).unwrap_or_default())
             }
-            TileOp::Append { state, columns } => format!("append to {state} [{}]", list(columns)),
         }
     }
 

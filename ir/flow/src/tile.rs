@@ -4,7 +4,7 @@
 //! pay for a lookup, and wherever an operation wants a whole tile. Columns of the input are not copied along: a tile keeps each row's position.
 
 use std::collections::BTreeSet;
-use std::mem::{replace, take};
+use std::mem::take;
 
 use tenrel_plan::{ColumnId, Range, rewrite};
 
@@ -94,9 +94,7 @@ impl Lowering {
             match operation {
                 Operation::Step(step) => steps.push(step),
                 Operation::Exit(exit) => {
-                    // Which rows are new is hard to predict, so they are picked out with no branch.
-                    let next = self.options.vectorize && exit.enters();
-                    stages.push(Stage { vectorized: replace(&mut vectorized, next), steps: take(&mut steps), exit })
+                    stages.push(Stage { vectorized: take(&mut vectorized), steps: take(&mut steps), exit })
                 }
             }
         }

@@ -48,11 +48,6 @@ impl Code {
             _ if op == Compare::UnsignedLess => Some((self.as_int(a)? as u128).cmp(&(self.as_int(b)? as u128))),
             _ => Some(self.as_int(a)?.cmp(&self.as_int(b)?)),
         };
-        Some(match op {
-            Compare::Equal => order.is_some_and(|order| order.is_eq()),
-            Compare::NotEqual => order.is_none_or(|order| order.is_ne()),
-            Compare::Less | Compare::UnsignedLess => order.is_some_and(|order| order.is_lt()),
-            Compare::LessOrEqual => order.is_some_and(|order| order.is_le()),
-        })
+        Some(op.holds(order))
     }
 }

@@ -204,6 +204,18 @@ pub enum Convert {
     Bits,
 }
 
+impl Compare {
+    /// Of operands in this order, which is `None` if one is NaN.
+    pub fn holds(self, order: Option<std::cmp::Ordering>) -> bool {
+        match self {
+            Self::Equal => order.is_some_and(|order| order.is_eq()),
+            Self::NotEqual => order.is_none_or(|order| order.is_ne()),
+            Self::Less | Self::UnsignedLess => order.is_some_and(|order| order.is_lt()),
+            Self::LessOrEqual => order.is_some_and(|order| order.is_le()),
+        }
+    }
+}
+
 impl Op {
     pub fn operands(&self) -> Vec<Value> {
         match *self {

@@ -47,10 +47,17 @@ pub struct Lookup {
     pub version: Version,
 }
 
+/// Each row of a plan's result is entered in an index. Only those with a new key are returned, and those with a new
+/// least or greatest value.
+#[derive(Clone, Debug)]
+pub struct Entry {
+    pub index: IndexId,
+    /// Its keys, and then its values.
+    pub columns: Vec<ColumnId>,
+}
+
 #[derive(Clone, Debug)]
 pub enum Access {
-    /// Adds each row, and passes on those with a new key, or with a new least or greatest value.
-    Enter { index: IndexId, keys: Vec<ColumnId>, values: Vec<ColumnId> },
     /// Passes on the rows whose key is there, or those whose key is not.
     Check { lookup: Lookup, is_wanted: bool },
     /// Passes a row on for each entry of its key. Along a run, `from` may only become true, and `until` only false;
@@ -73,7 +80,7 @@ pub struct Branch {
 impl Access {
     pub fn defines(&self) -> Vec<ColumnId> {
         match self {
-            Self::Enter { .. } | Self::Check { .. } => vec![],
+            Self::Check { .. } => vec![],
             Self::Seek { values, .. } => values.clone(),
             Self::Intersect { value: column, .. } | Self::Series { number: column, .. } => vec![*column],
         }
@@ -82,7 +89,6 @@ impl Access {
     /// The columns that it reads outside its expressions. One that it defines may be among them.
     pub fn columns_mut(&mut self) -> Vec<&mut ColumnId> {
         match self {
-            Self::Enter { keys, values, .. } => keys.iter_mut().chain(values).collect(),
             Self::Check { lookup, .. } | Self::Seek { lookup, .. } => lookup.keys.iter_mut().collect(),
             Self::Intersect { branches, .. } => branches
                 .iter_mut()
@@ -117,9 +123,6 @@ impl crate::Plan {
             format!("{}{} at [{}]", version.prefix(), self[*index].name, list(keys))
         };
         match access {
-            Access::Enter { index, keys, values } => {
-                format!("enter [{}] in {} at [{}]", list(values), self[*index].name, list(keys))
-            }
             Access::Check { lookup, is_wanted } => {
                 format!("check for {} in {}", if *is_wanted { "any" } else { "none" }, place(lookup))
             }

@@ -28,6 +28,7 @@ pub struct Plan {
     libraries: PrimaryMap<LibraryId, Arc<dyn BatchFunction>>,
     expr_ids: HashMap<(Expr, DataType), ExprId>,
     result: Option<(RelId, Vec<ColumnId>)>,
+    entry: Option<Entry>,
 }
 
 impl Plan {
@@ -123,6 +124,17 @@ impl Plan {
     /// Names what the plan returns. A column may be named more than once, and there may be none.
     pub fn set_result(&mut self, root: RelId, columns: Vec<ColumnId>) {
         self.result = Some((root, columns));
+    }
+
+    /// It is set after the rewrites have run.
+    pub fn set_entry(&mut self, entry: Entry) -> Result<()> {
+        self.check_indexed(&entry.columns, entry.index)?;
+        self.entry = Some(entry);
+        Ok(())
+    }
+
+    pub fn entry(&self) -> Option<&Entry> {
+        self.entry.as_ref()
     }
 
     pub fn result(&self) -> Result<(RelId, &[ColumnId])> {

@@ -233,6 +233,9 @@ impl Display for Plan {
             return writeln!(f, "no result");
         };
         writeln!(f, "result {}", self.columns_text(columns.iter().copied()))?;
+        if let Some(Entry { index, columns }) = self.entry() {
+            writeln!(f, "  if [{}] is new to {}", self.columns_text(columns.iter().copied()), self[*index].name)?;
+        }
         self.write_rel(f, root, 1)?;
 
         let (mut tensors, mut all_feeds) = (vec![], vec![]);

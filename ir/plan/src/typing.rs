@@ -1,6 +1,6 @@
 //! The typing rules of expressions and operators, which are also the list of what can be compiled.
 
-use arrow::datatypes::{DataType, Fields};
+use arrow::datatypes::DataType;
 use itertools::Itertools;
 
 use crate::*;
@@ -141,25 +141,26 @@ impl Plan {
     }
 
     /// Generated code lays an index out by its description, so columns must have just those types.
+    pub(crate) fn check_indexed<'a>(
+        &self,
+        columns: impl IntoIterator<Item = &'a ColumnId> + Clone,
+        index: IndexId,
+    ) -> Result<()> {
+        columns.clone().into_iter().try_for_each(|&column| self.check_key("indexing", column))?;
+        let fields = self[index].keys.iter().chain(&self[index].values).map(|field| field.data_type());
+        let alike = columns.into_iter().map(|&column| &self[column].data_type).eq(fields);
+        if alike { Ok(()) } else { Err(Error::internal("columns differ in type from their index")) }
+    }
+
     fn check_access(&self, access: &Access) -> Result<()> {
-        let fit = |columns: &[ColumnId], fields: &Fields| {
-            columns.iter().try_for_each(|&column| self.check_key("indexing", column))?;
-            let alike =
-                columns.iter().map(|&column| &self[column].data_type).eq(fields.iter().map(|field| field.data_type()));
-            if alike { Ok(()) } else { Err(Error::internal("columns differ in type from their index")) }
-        };
-        let finds = |lookup: &Lookup, values| {
-            fit(&lookup.keys, &self[lookup.index].keys).and(fit(values, &self[lookup.index].values))
-        };
+        let finds =
+            |lookup: &Lookup, values: &[ColumnId]| self.check_indexed(lookup.keys.iter().chain(values), lookup.index);
         match access {
-            Access::Enter { index, keys, values } => {
-                fit(keys, &self[*index].keys).and(fit(values, &self[*index].values))
-            }
             Access::Check { lookup, .. } => finds(lookup, &[]),
             Access::Seek { lookup, values, .. } => finds(lookup, values),
-            Access::Intersect { value, branches } => branches
-                .iter()
-                .try_for_each(|branch| finds(&branch.run, std::slice::from_ref(value)).and(finds(&branch.member, &[]))),
+            Access::Intersect { value, branches } => {
+                branches.iter().try_for_each(|branch| finds(&branch.run, &[*value]).and(finds(&branch.member, &[])))
+            }
             Access::Series { .. } => Ok(()),
         }
     }

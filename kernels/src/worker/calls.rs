@@ -24,6 +24,18 @@ impl Worker {
         if self.error.is_some() { KERNEL_FAILED } else { 0 }
     }
 
+    /// Adds `rows` of a tile of `length` to the output.
+    pub(super) fn append(&mut self, layout: &Layout, length: usize, rows: impl Rows) -> Result<()> {
+        let output = layout.output.as_ref().ok_or_else(|| Error::internal("the pipeline has no output"))?;
+        self.output.resize_with(output.columns.len(), ColumnBuilder::default);
+        for (builder, column) in self.output.iter_mut().zip(&output.columns) {
+            builder.push(&self.frame, column, length, rows.clone());
+        }
+        self.output_rows += rows.len();
+        self.pour()?;
+        self.account()
+    }
+
     pub(super) fn gather(&self, column: &TileColumn, length: usize, rows: impl Rows) -> Result<ArrayRef> {
         let mut builder = ColumnBuilder::default();
         builder.push(&self.frame, column, length, rows);
@@ -58,16 +70,7 @@ fn collect<T: Pod>(frame: &Frame, tile: &ListTile, rows: usize) -> Vec<T> {
 
 kernels! {
     APPEND = fn append(worker: &mut Worker, rows: usize) -> i64 {
-        let status = worker.status(|worker, layout| {
-            let output = layout.output.as_ref().ok_or_else(|| Error::internal("the pipeline has no output"))?;
-            worker.output.resize_with(output.columns.len(), ColumnBuilder::default);
-            for (builder, column) in worker.output.iter_mut().zip(&output.columns) {
-                builder.push(&worker.frame, column, rows, 0..rows);
-            }
-            worker.output_rows += rows;
-            worker.pour()?;
-            worker.account()
-        });
+        let status = worker.status(|worker, layout| worker.append(layout, rows, 0..rows));
         if status == 0 && worker.has_enough() { STOPPED } else { status }
     }
 

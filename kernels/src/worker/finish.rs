@@ -31,7 +31,7 @@ impl Worker {
     ///
     /// # Safety
     /// The workers, of which there is at least one, must share a layout, and `merge` must have been generated with it.
-    pub unsafe fn merge_groups(mut workers: Vec<Worker>, merge: Entry, team: &Team) -> Result<GroupRows> {
+    pub unsafe fn merge_groups(mut workers: Vec<Worker>, merge: &Entry, team: &Team) -> Result<GroupRows> {
         let tables: Vec<_> = workers.iter_mut().filter_map(|worker| worker.groups.take()).collect();
         let control = workers[0].control.clone();
         let is_distinct = matches!(&tables[..], [only] if !only.has_duplicates);

@@ -18,7 +18,7 @@ use tenrel_plan::{Control, Error, Reservation, Result, Sink};
 
 pub use self::calls::{APPEND, CALL_LIBRARY, INSERT_GROUP, KEEP_STRING, NEW_CHUNK, READ_LISTS, WRITE_LISTS};
 use self::entering::Entering;
-pub use self::entering::{ENTER_STRING, FIRST_TURN, GROW_RUN, NEXT_TURN};
+pub use self::entering::{ENTER, ENTER_STRING, GROW_RUN};
 use self::offload::Offloads;
 pub use self::offload::{RECEIVE, SEND};
 use self::selection::Selections;
@@ -32,7 +32,13 @@ use crate::tile::{ColumnBuilder, Frame, scatter};
 use crate::{ColumnView, Header, Index, JoinTable, Layout, MAX_LANES, TableView};
 
 /// Generated code: `(frame, rows) -> status`, where 0 is success.
-pub type Entry = unsafe extern "C" fn(*mut u8, usize) -> i64;
+pub trait Routine: Send + Sync {
+    /// # Safety
+    /// The frame must be as the code was generated for, and machine code must not have been freed.
+    unsafe fn call(&self, frame: *mut u8, rows: usize) -> i64;
+}
+
+pub type Entry = Arc<dyn Routine>;
 
 /// The status after a kernel has left its error with the worker.
 const KERNEL_FAILED: i64 = -1;
@@ -171,7 +177,7 @@ impl Worker {
     /// # Safety
     /// `entry` must be that leg of the pipeline that was generated with this worker's layout. The morsel must be no longer than
     /// that pipeline allows, and hold what its source declared, or live rows of the state that it reads.
-    pub unsafe fn begin(&mut self, leg: usize, entry: Entry, morsel: &Morsel) -> Result<()> {
+    pub unsafe fn begin(&mut self, leg: usize, entry: &Entry, morsel: &Morsel) -> Result<()> {
         match morsel {
             Morsel::Rows(rows) => {
                 self.set(offset_of!(Header, rows), rows.as_ptr() as usize);
@@ -196,7 +202,7 @@ impl Worker {
     ///
     /// # Safety
     /// `resume` must be of the same code as the entry that began it, and the state that it read must still be alive.
-    pub unsafe fn finish(&mut self, resume: Option<Entry>) -> Result<Option<(RecordBatch, usize)>> {
+    pub unsafe fn finish(&mut self, resume: Option<&Entry>) -> Result<Option<(RecordBatch, usize)>> {
         if let Some(resume) = resume.filter(|_| !self.has_enough()) {
             // SAFETY: the caller's promise. It reads only tiles that were set aside, and what those point to is held.
             unsafe { self.enter(resume, 0)? };
@@ -231,12 +237,12 @@ impl Worker {
 
     /// # Safety
     /// The frame must describe `rows` rows of what `entry` reads.
-    unsafe fn enter(&mut self, entry: Entry, rows: usize) -> Result<()> {
+    unsafe fn enter(&mut self, entry: &Entry, rows: usize) -> Result<()> {
         let frame = self.frame.start();
         // SAFETY: the frame starts with a header. `self` is not touched while kernels use it through this address.
         let status = unsafe {
             (*frame.cast::<Header>()).worker = std::ptr::from_mut(self) as usize;
-            entry(frame, rows)
+            entry.call(frame, rows)
         };
         let result = match status {
             0 => Ok(()),

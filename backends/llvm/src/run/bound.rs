@@ -19,6 +19,8 @@ pub(crate) struct Bindings {
     pub indexes: Arc<[Arc<Index>]>,
     /// About the rows that are visited for one that is scanned.
     pub fan_out: usize,
+    /// The most that there can be, if that is known.
+    pub most_fan_out: Option<usize>,
     /// One thread takes the rows in their order.
     pub is_serial: bool,
     pub kept: Kept,

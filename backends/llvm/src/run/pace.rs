@@ -24,7 +24,14 @@ const FEWEST_SHARED_ROWS: usize = 1 << 12;
 /// About what the quick tier loses on a thousand operations.
 const QUICK_LOSS: Duration = Duration::from_nanos(150);
 
+/// Interpreting this many rows takes about as long as compiling, and a morsel that is sure to have no more than the
+/// second number ends soon enough if the estimate was wrong.
+const INTERPRETED_ROWS: usize = 2_000;
+const MOST_INTERPRETED_ROWS: usize = 100_000;
+
 pub(super) struct Pace {
+    /// The rows of a morsel that may be interpreted, or 0.
+    interpreted_rows: usize,
     /// The rows that joins make of one.
     fan_out: usize,
     row_work: usize,
@@ -47,6 +54,7 @@ impl Pace {
         let scores = pipeline.scores().map(|score| work(&flow.plan.tensors, &score.values()) / speed(score));
         let model_rows = if layout.offloads.is_empty() { layout.model_rows } else { pipeline.tile_rows };
         Self {
+            interpreted_rows: shared.most_fan_out.map_or(0, |most| MOST_INTERPRETED_ROWS / most),
             fan_out,
             row_work: scores.fold(ROW_WORK, usize::saturating_add).saturating_mul(fan_out),
             fewest_rows: (pipeline.tile_rows.min(model_rows) / fan_out).max(1),
@@ -58,7 +66,10 @@ impl Pace {
     }
 
     /// The rows of the first morsel, and the most that one may grow to where rows cost less than their models.
-    pub fn morsel_rows(&self, input_rows: Option<usize>) -> RangeInclusive<usize> {
+    pub fn morsel_rows(&self, input_rows: Option<usize>, is_interpreted: bool) -> RangeInclusive<usize> {
+        if is_interpreted {
+            return self.interpreted_rows..=self.interpreted_rows;
+        }
         let most = if self.makes_batches { BATCH_ROWS / self.fan_out } else { 1 << MORSEL_BITS };
         let share = input_rows.map_or(most, |rows| (rows / (4 * self.threads)).max(FEWEST_SHARED_ROWS / self.fan_out));
         let fewest = self.fewest_rows.min(input_rows.map_or(usize::MAX, |rows| rows.div_ceil(self.threads).max(1)));
@@ -73,6 +84,12 @@ impl Pace {
 
     pub fn tier(&self, input_rows: usize, compile_time: Duration) -> Tier {
         let loss = input_rows as f64 * self.row_work as f64 / 1e3 * QUICK_LOSS.as_secs_f64();
-        if self.allows_quick && loss < compile_time.as_secs_f64() { Tier::Quick } else { Tier::Optimized }
+        let is_tiny =
+            self.interpreted_rows > 0 && input_rows.saturating_mul(self.row_work) <= INTERPRETED_ROWS * ROW_WORK;
+        match self.allows_quick {
+            true if is_tiny => Tier::Interpreted,
+            true if loss < compile_time.as_secs_f64() => Tier::Quick,
+            _ => Tier::Optimized,
+        }
     }
 }

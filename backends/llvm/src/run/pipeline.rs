@@ -45,6 +45,7 @@ struct Begun {
     place: Place,
     rows: usize,
     native: Arc<Native>,
+    _entering: Option<Arc<Native>>,
     time: Duration,
 }
 
@@ -64,7 +65,8 @@ impl Run {
         let is_short = |(_, feed): &(usize, Feed)| feed.exact_rows().is_some_and(|rows| pace.is_brief(rows));
         let members = if shared.is_serial || feeds.iter().all(is_short) { 1 } else { usize::MAX };
         let morsels = |(leg, feed): (usize, Feed)| {
-            let lengths = pace.morsel_rows(feed.estimated_rows());
+            let lengths =
+                pace.morsel_rows(feed.estimated_rows(), code.tier().max(Some(tier)) == Some(Tier::Interpreted));
             (leg, Morsels::new(feed, lengths))
         };
         let legs = feeds.into_iter().rev().map(morsels).collect();
@@ -81,6 +83,17 @@ impl Run {
         Ok(native)
     }
 
+    /// The code that enters rows in an index, if the pipeline does. All rules share it, so it is worth compiling well.
+    fn entering(&self) -> Result<Option<(&Code, Arc<Native>)>> {
+        let Some(code) = self.shared.query.entering.as_deref().filter(|_| self.layout.entered.is_some()) else {
+            return Ok(None);
+        };
+        let tier = if self.tier == Tier::Quick { Tier::Optimized } else { self.tier };
+        let (native, compile_time) = code.get(tier, &self.shared.team)?;
+        self.shared.profile.pipeline(self.number).compile_time += compile_time;
+        Ok(Some((code, native)))
+    }
+
     fn new_worker(&self) -> Result<Worker> {
         let mut worker = Worker::new(self.layout.clone(), &self.probed, &self.shared.indexes, &self.shared.control)?;
         worker.sink = self.sink.clone();
@@ -89,25 +102,30 @@ impl Run {
 
     fn begin(&self, number: usize, leg: usize, (place, morsel): (Place, Morsel)) -> Result<Begun> {
         self.shared.control.check()?;
-        let native = self.native()?;
+        let (native, entering) = (self.native()?, self.entering()?);
         let mut slot = self.workers[number].lock();
         let worker = match &mut *slot {
             Some(worker) => worker,
             None => slot.insert(self.new_worker()?),
         };
+        if let Some((_, native)) = &entering {
+            // SAFETY: it was generated for the plan's entry, and what is begun keeps it.
+            unsafe { worker.enter_with(&native.legs[0]) };
+        }
         let start = Instant::now();
         // SAFETY: the code and the layout were generated together, for the input that the leg's morsels come from.
-        unsafe { worker.begin(leg, native.legs[leg], &morsel)? };
+        unsafe { worker.begin(leg, &native.legs[leg], &morsel)? };
         let time = start.elapsed();
         self.code.record(&native, time);
-        Ok(Begun { worker: number, place, rows: morsel.rows(), native, time })
+        let _entering = entering.inspect(|(code, native)| code.record(native, time)).map(|(_, native)| native);
+        Ok(Begun { worker: number, place, rows: morsel.rows(), native, _entering, time })
     }
 
     fn finish(&self, begun: &Begun, reduce: Reduce) -> Result<Option<RecordBatch>> {
         let mut slot = self.workers[begun.worker].lock();
         let worker = slot.as_mut().ok_or_else(|| Error::internal("a morsel has no worker"))?;
         // SAFETY: this code began the morsel, in the same wave.
-        let output = unsafe { worker.finish(begun.native.resume)? };
+        let output = unsafe { worker.finish(begun.native.resume.as_ref())? };
 
         let mut profile = self.shared.profile.pipeline(self.number);
         profile.rows_in += begun.rows;
@@ -190,7 +208,7 @@ impl Run {
     pub fn into_groups(self) -> Result<GroupRows> {
         self.fill(|run, workers| {
             let native = run.native()?;
-            let merge = native.merge.ok_or_else(|| Error::internal("the pipeline cannot merge groups"))?;
+            let merge = native.merge.as_ref().ok_or_else(|| Error::internal("the pipeline cannot merge groups"))?;
             // SAFETY: every worker has the layout that `merge` was generated with.
             let groups = unsafe { Worker::merge_groups(workers, merge, &run.shared.team)? };
             let rows = groups.runs.iter().map(Vec::len).sum();

@@ -12,6 +12,7 @@ mod stratum;
 mod task;
 
 use std::sync::Arc;
+use std::time::Instant;
 
 use itertools::Itertools;
 use parking_lot::Mutex;
@@ -47,16 +48,16 @@ struct Prepared {
     query: Arc<Query>,
     sources: Vec<Scanned>,
     indexes: Vec<IndexKey>,
-    enters: bool,
 }
 
 impl Prepared {
-    fn new(
-        engine: &Arc<Engine>,
-        options: &Options,
-        Lowered { plan, sources, indexes, enters }: Lowered,
-    ) -> Result<Self> {
-        Ok(Self { query: engine.lower(plan, options, vec![], std::time::Instant::now())?, sources, indexes, enters })
+    fn new(engine: &Arc<Engine>, options: &Options, Lowered { plan, sources, indexes }: Lowered) -> Result<Self> {
+        Ok(Self { query: engine.lower(plan, options, vec![], Instant::now())?, sources, indexes })
+    }
+
+    /// Whether its rows pass the last of its indexes, which is their relation's own.
+    fn enters(&self) -> bool {
+        self.query.entering.is_some()
     }
 }
 

@@ -162,7 +162,7 @@ impl<'a> Stores<'a> {
         batches: Vec<RecordBatch>,
         is_serial: bool,
     ) -> Result<Vec<RecordBatch>> {
-        let bindings = Bindings { indexes: [index].into(), is_serial, ..Bindings::default() };
+        let bindings = Bindings { indexes: [index].into(), is_serial, most_fan_out: Some(1), ..Bindings::default() };
         let outcome =
             entering.query.run_bound(vec![Arc::new(Given(batches))], self.solver.control.clone(), bindings)?;
         self.solver.profile.lock().compile_time += outcome.compile_time;
@@ -202,10 +202,12 @@ impl<'a> Stores<'a> {
         Ok(index)
     }
 
-    /// Brings the indexes that a plan reads up to date, and runs it.
+    /// Brings the indexes that a plan reads up to date, and runs it. Their runs multiply the most fan-out.
     pub fn run(&mut self, fixpoint: &Fixpoint, prepared: &Prepared, bindings: Bindings) -> Result<Outcome> {
-        let (read, entered) = prepared.indexes.split_at(prepared.indexes.len() - usize::from(prepared.enters));
+        let (read, entered) = prepared.indexes.split_at(prepared.indexes.len() - usize::from(prepared.enters()));
         let mut indexes = read.iter().map(|key| self.current_index(fixpoint, key)).collect::<Result<Vec<_>>>()?;
+        let longest = |most: usize| indexes.iter().map(|index| index.longest_run()).fold(most, usize::saturating_mul);
+        let most_fan_out = bindings.most_fan_out.map(longest);
         indexes.extend(entered.iter().filter_map(|key| self[key.relation].growth.as_ref()?.own.clone()));
         let source = |scanned: &Scanned| {
             let batches = match *scanned {
@@ -218,6 +220,10 @@ impl<'a> Stores<'a> {
             Ok(Arc::new(Given(batches)) as Arc<dyn Source>)
         };
         let sources = prepared.sources.iter().map(source).collect::<Result<_>>()?;
-        prepared.query.run_bound(sources, self.solver.control.clone(), Bindings { indexes: indexes.into(), ..bindings })
+        prepared.query.run_bound(
+            sources,
+            self.solver.control.clone(),
+            Bindings { indexes: indexes.into(), most_fan_out, ..bindings },
+        )
     }
 }

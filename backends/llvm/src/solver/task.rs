@@ -77,7 +77,7 @@ impl Task {
 
     /// Whether the rows that it returns have passed their relation's own index.
     pub fn enters(&self) -> bool {
-        self.current.as_ref().is_some_and(|current| current.prepared.enters)
+        self.current.as_ref().is_some_and(|current| current.prepared.enters())
     }
 
     pub fn indexes(&self) -> impl Iterator<Item = &IndexKey> {
@@ -200,7 +200,12 @@ impl Task {
         }
         let Current { order, prepared, kept, entry } = self.current.as_mut().ok_or_else(no_order)?;
         let fan_out = (order.visits / order.scanned.max(1.0)) as usize;
-        let outcome = stores.run(fixpoint, prepared, Bindings { fan_out, kept: take(kept), ..Bindings::default() })?;
+        let most_fan_out = (order.is_bounded() && !matches!(self.body.rule.action, Action::Query(_))).then_some(1);
+        let outcome = stores.run(
+            fixpoint,
+            prepared,
+            Bindings { fan_out, most_fan_out, kept: take(kept), ..Bindings::default() },
+        )?;
         let (mut batches, rule) = (outcome.batches, &self.body.rule);
         *kept = outcome.kept;
         if let Action::Aggregate(Reduction::Function(function)) = &rule.action {

@@ -10,6 +10,8 @@
 //! ```
 //!
 //! Keys of up to 64 bits in all are hashed one to one. Then the hash is the key, and nothing else is stored or compared.
+//! In a set whose last key is a whole number, 32 neighbouring keys share a slot, with a bit for each. Ids are mostly
+//! dense, so such a set is often many times smaller than its rows, and stays in the cache.
 
 mod enter;
 mod seek;
@@ -21,8 +23,9 @@ use itertools::Itertools;
 use tenrel_flow::Facts;
 use tenrel_kernels::{BUCKET_SLOTS, IndexView, SHARD_BITS, ShardView};
 use tenrel_loops::{Scalar, Unary, Value};
-use tenrel_plan::{IndexId, IndexKind};
+use tenrel_plan::{Index, IndexId, IndexKind};
 
+pub(crate) use self::enter::generate_enter;
 use crate::datum::{Datum, Slot, scalar_of};
 use crate::emitter::Emitter;
 
@@ -33,6 +36,7 @@ const MIXERS: [u64; 2] = [0x9e37_79b9_7f4a_7c15, 0xd6e8_feb8_6659_fd93];
 struct Entry {
     /// None if the hash is the key.
     keys: Vec<Slot>,
+    bits: Option<usize>,
     /// In a row of the run, or else in the entry.
     values: Vec<Slot>,
     row_bytes: usize,
@@ -64,14 +68,28 @@ fn key_bytes(data_type: &DataType) -> Option<usize> {
     if *data_type == DataType::Boolean { Some(1) } else { data_type.primitive_width() }
 }
 
+impl Entry {
+    fn new(index: &Index) -> Self {
+        let widths = index.keys.iter().map(|key| Some(key_bytes(key.data_type())? + usize::from(key.is_nullable())));
+        let is_exact = widths.sum::<Option<usize>>().is_some_and(|bytes| bytes <= 8);
+        let ends_whole = index.keys.last().is_some_and(|key| key.data_type().is_integer() && !key.is_nullable());
+        let has_runs = matches!(index.kind, IndexKind::Runs | IndexKind::Rounds);
+        let (mut entry, mut row) = (Places::default(), Places::default());
+        let keys = if is_exact { vec![] } else { entry.slots(&index.keys) };
+        let bits = (index.kind == IndexKind::Keys && ends_whole).then(|| entry.take(4));
+        let values = if has_runs { &mut row } else { &mut entry }.slots(&index.values);
+        let run = (row.0 > 0).then(|| entry.take(8));
+        let length = has_runs.then(|| entry.take(4));
+        let history = (index.kind == IndexKind::Rounds).then(|| [entry.take(4), entry.take(4)]);
+        Self { keys, bits, values, row_bytes: row.0, run, length, history, bytes: entry.0 }
+    }
+}
+
 /// One index, as a function sees it.
-pub(crate) struct Indexed<'a> {
+struct Indexed<'a> {
     e: &'a Emitter<'a>,
-    id: IndexId,
-    fields: &'a Fields,
+    index: &'a Index,
     entry: Entry,
-    /// The place of its [`IndexView`].
-    view: usize,
 }
 
 /// The fields of a [`ShardView`].
@@ -83,41 +101,36 @@ struct Shard {
 }
 
 impl<'a> Indexed<'a> {
-    pub fn new(e: &'a Emitter<'a>, id: IndexId) -> Self {
-        let index = &e.cx.flow().plan[id];
-        let widths = index.keys.iter().map(|key| Some(key_bytes(key.data_type())? + usize::from(key.is_nullable())));
-        let is_exact = widths.sum::<Option<usize>>().is_some_and(|bytes| bytes <= 8);
-        let has_runs = matches!(index.kind, IndexKind::Runs | IndexKind::Rounds);
-        let (mut entry, mut row) = (Places::default(), Places::default());
-        let keys = if is_exact { vec![] } else { entry.slots(&index.keys) };
-        let values = if has_runs { &mut row } else { &mut entry }.slots(&index.values);
-        let run = (row.0 > 0).then(|| entry.take(8));
-        let length = has_runs.then(|| entry.take(4));
-        let history = (index.kind == IndexKind::Rounds).then(|| [entry.take(4), entry.take(4)]);
-        let entry = Entry { keys, values, row_bytes: row.0, run, length, history, bytes: entry.0 };
+    fn new(e: &'a Emitter<'a>, index: &'a Index) -> Self {
+        Self { e, index, entry: Entry::new(index) }
+    }
 
+    /// With the place of its [`IndexView`].
+    fn of_plan(e: &'a Emitter<'a>, id: IndexId) -> (Self, usize) {
         let known = e.cx.layout.borrow().indexes.iter().find(|known| known.0 == id.as_u32()).map(|known| known.1);
         let view = known.unwrap_or_else(|| {
             let place = e.cx.reserve(size_of::<IndexView>());
             e.cx.layout.borrow_mut().indexes.push((id.as_u32(), place));
             place
         });
-        Self { e, id, fields: &index.keys, entry, view }
+        (Self::new(e, &e.cx.flow().plan[id]), view)
     }
 
-    fn round(&self) -> Value {
-        self.e.fixed(Scalar::I32, self.view + offset_of!(IndexView, round))
-    }
-
-    /// In the one form that the index has for them, whatever is known of them here.
-    fn keys(&self, mut key: impl FnMut(usize) -> Datum) -> Vec<Datum> {
+    /// The keys of the slot, in the one form that the index has for them, and the bit there if it has bits.
+    fn keys(&self, mut key: impl FnMut(usize) -> Datum) -> (Vec<Datum>, Option<Value>) {
         let e = self.e;
-        let keys = self.fields.iter().enumerate().map(|(position, field)| {
+        let keys = self.index.keys.iter().enumerate().map(|(position, field)| {
             let (datum, form) = (key(position), Facts::of_type(field.data_type(), false).form);
             let valid = if field.is_nullable() { datum.valid } else { e.bool(true) };
             e.canonical(Datum { value: e.convert(datum.value, scalar_of(form)), valid, ..datum })
         });
-        keys.collect()
+        let mut keys = keys.collect_vec();
+        let bit = self.entry.bits.and(keys.last_mut()).map(|last| {
+            let low = e.and(e.convert(last.value, Scalar::I32), 31);
+            last.value = e.shr(last.value, 5);
+            e.shl(e.int(Scalar::I32, 1), low)
+        });
+        (keys, bit)
     }
 
     fn hash(&self, keys: &[Datum]) -> Value {
@@ -126,7 +139,7 @@ impl<'a> Indexed<'a> {
             return e.hash(keys);
         }
         let (mut word, mut bytes) = (e.index(0), Places::default());
-        for (key, field) in keys.iter().zip(self.fields) {
+        for (key, field) in keys.iter().zip(&self.index.keys) {
             let value = (e.bits(key.value), key_bytes(field.data_type()).unwrap_or(8));
             for (part, width) in [value].into_iter().chain(field.is_nullable().then_some((key.valid, 1))) {
                 let part = e.convert_unsigned(e.convert(part, Scalar::int(width)), Scalar::I64);
@@ -148,10 +161,10 @@ impl<'a> Indexed<'a> {
         }
     }
 
-    fn shard_of(&self, hash: Value) -> Shard {
+    fn shard_of(&self, view: usize, hash: Value) -> Shard {
         let e = self.e;
-        let number = e.and(hash, e.fixed(Scalar::I64, self.view + offset_of!(IndexView, mask)));
-        let shards = e.fixed(Scalar::Ptr, self.view + offset_of!(IndexView, shards));
+        let number = e.and(hash, e.fixed(Scalar::I64, view + offset_of!(IndexView, mask)));
+        let shards = e.fixed(Scalar::Ptr, view + offset_of!(IndexView, shards));
         self.shard_at(e.item(shards, number, size_of::<ShardView>()))
     }
 
@@ -160,8 +173,8 @@ impl<'a> Indexed<'a> {
     }
 
     /// Another thread may be moving the shard, but a prefetch of the wrong address is harmless.
-    fn prefetch(&self, hash: Value) {
-        let (e, shard) = (self.e, self.shard_of(hash));
+    fn prefetch(&self, view: usize, hash: Value) {
+        let (e, shard) = (self.e, self.shard_of(view, hash));
         let home = self.home(shard, hash);
         e.prefetch(e.item(shard.hashes, home, 8 * BUCKET_SLOTS));
         // Slots fill from the left, so the first entries are the likely ones.

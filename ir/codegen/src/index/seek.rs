@@ -8,7 +8,10 @@
 //!     if every other branch has the key with that value: the rest of the stage
 //! ```
 
+use std::mem::offset_of;
+
 use itertools::Itertools;
+use tenrel_kernels::IndexView;
 use tenrel_loops::{LoopId, Scalar, Value};
 use tenrel_plan::{Access, Branch, ColumnId, ExprId, Lookup, Version};
 
@@ -30,19 +33,25 @@ type Rest<'a> = &'a mut dyn FnMut(&mut Row, LoopId);
 impl<'a> Row<'a> {
     /// A key of an index with no runs counts as one row.
     fn find(&mut self, lookup: &Lookup) -> (Indexed<'a>, Run) {
-        let (e, index) = (self.e, Indexed::new(self.e, lookup.index));
-        let keys = index.keys(|key| self.decoded_column(lookup.keys[key]));
+        let (e, (index, view)) = (self.e, Indexed::of_plan(self.e, lookup.index));
+        let (keys, bit) = index.keys(|key| self.decoded_column(lookup.keys[key]));
         let (hash, layout) = (index.hash(&keys), &index.entry);
-        let (shard, address, first, end) = (index.shard_of(hash), e.var(e.frame), e.var(e.index(0)), e.var(e.index(0)));
+        let (shard, address, first, end) =
+            (index.shard_of(view, hash), e.var(e.frame), e.var(e.index(0)), e.var(e.index(0)));
         let read = |slot| {
             let entry = index.entry_at(shard, slot);
             let narrow = |place: usize| e.load(Scalar::I32, e.offset(entry, place));
             let count = |place| e.convert_unsigned(narrow(place), Scalar::I64);
             layout.run.into_iter().for_each(|place| e.set(address, e.load(Scalar::Ptr, e.offset(entry, place))));
-            let length = layout.length.map_or(e.index(1), count);
+            let has_bit = layout.bits.zip(bit).map_or(e.bool(true), |(place, bit)| e.ne(e.and(narrow(place), bit), 0));
+            let length = layout.length.map_or_else(|| e.convert(has_bit, Scalar::I64), count);
             e.set(end, length);
             if let Some([round, before]) = layout.history.filter(|_| lookup.version != Version::All) {
-                let older = e.select(e.eq(narrow(round), index.round()), count(before), length);
+                let older = e.select(
+                    e.eq(narrow(round), e.fixed(Scalar::I32, view + offset_of!(IndexView, round))),
+                    count(before),
+                    length,
+                );
                 e.set(if lookup.version == Version::Old { end } else { first }, older);
             }
         };
@@ -72,7 +81,7 @@ impl<'a> Row<'a> {
                     rest(&mut row, turns);
                 });
             }
-            Access::Enter { .. } | Access::Check { .. } => unreachable!("these pass a row on at most once"),
+            Access::Check { .. } => unreachable!("a check passes a row on at most once"),
         }
     }
 

@@ -192,7 +192,7 @@ impl Lowering {
     }
 
     /// `predicate` is of the pipeline.
-    pub fn keep_where(&mut self, pipe: &mut Pipe, predicate: Expr) -> Result<()> {
+    fn keep_where(&mut self, pipe: &mut Pipe, predicate: Expr) -> Result<()> {
         let predicate = self.plan.condition(predicate)?;
         self.facts.analyze(&self.plan, predicate);
         pipe.operations.push(Operation::Step(Step::Filter(predicate)));

@@ -20,9 +20,8 @@ pub enum Scanned {
 pub struct Lowered {
     pub plan: Plan,
     pub sources: Vec<Scanned>,
+    /// If the plan has an entry, the last is the one for that.
     pub indexes: Vec<IndexKey>,
-    /// The last of the indexes is the head's own, which is not shared with rules that read the head.
-    pub enters: bool,
 }
 
 struct Lowering<'a> {
@@ -62,7 +61,7 @@ impl<'a> Lowering<'a> {
     }
 
     fn above(fixpoint: &'a Fixpoint, plan: Plan, rel: RelId, sources: Vec<Scanned>) -> Self {
-        let lowered = Lowered { plan, sources, indexes: vec![], enters: false };
+        let lowered = Lowered { plan, sources, indexes: vec![] };
         Self { fixpoint, lowered, rel, bound: HashSet::new(), nullable: HashSet::new() }
     }
 
@@ -143,11 +142,9 @@ impl<'a> Lowering<'a> {
     }
 
     fn enter(&mut self, key: IndexKey, columns: &[ColumnId]) -> Result<()> {
-        let [keys, values] =
-            [&key.keys, &key.values].map(|own| own.iter().map(|&position| columns[position]).collect());
+        let columns = key.keys.iter().chain(&key.values).map(|&position| columns[position]).collect();
         let index = self.index(key);
-        self.lowered.enters = true;
-        self.access(Access::Enter { index, keys, values })
+        self.lowered.plan.set_entry(Entry { index, columns })
     }
 
     /// A new column for each value.

@@ -25,6 +25,7 @@ const ENTER_COST: f64 = 25.0;
 const ROUNDS_OF_USE: f64 = 5.0;
 /// Below this, an estimate of rows says too little to excuse a product.
 const FEWEST_ROWS: f64 = 0.25;
+const FEW_ROWS: f64 = 4.0;
 const SERIES_LENGTH: f64 = 10.0;
 const TEST_SHARE: f64 = 0.5;
 /// About the number of partial orders that a search looks at.
@@ -176,7 +177,10 @@ impl Variant<'_> {
         let (product, most) = values.fold((1.0, 1.0), |(product, most), own| (product * own, own.max(most)));
         let version = self.versions[clause];
         let own = self.statistics.distinct(atom.relation, version, &keys);
-        self.statistics.rows(atom.relation, version) / own.max(most).max(partial.rows.min(product))
+        let rows = self.statistics.rows(atom.relation, version);
+        // Among a few rows, a product looks as good as a join.
+        let rows = if keys.is_empty() && partial.order.choices.len() > 1 { rows + FEW_ROWS } else { rows };
+        rows / own.max(most).max(partial.rows.min(product))
     }
 
     fn bind(&self, partial: &mut Partial, clause: usize, atom: &Atom) {

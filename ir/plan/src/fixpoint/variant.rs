@@ -168,6 +168,11 @@ impl Variant<'_> {
 }
 
 impl Order {
+    /// Whether its work is bounded by the runs of its indexes.
+    pub fn is_bounded(&self) -> bool {
+        !self.moves.iter().any(|step| matches!(step, Move::Series { .. }))
+    }
+
     pub fn is_same(&self, other: &Self) -> bool {
         self.moves == other.moves
     }
