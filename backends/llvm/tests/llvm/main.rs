@@ -1,6 +1,7 @@
 //! Generated code against independent oracles, with no SQL in between.
 
 mod device;
+mod fixpoints;
 mod forests;
 mod groups;
 mod joins;
