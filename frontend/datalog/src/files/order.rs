@@ -1,0 +1,121 @@
+//! Sorting a relation by its values, and not by the numbers of its symbols, which depend on how threads were scheduled.
+
+use arrow::array::RecordBatch;
+use foldhash::fast::RandomState;
+use itertools::Itertools;
+use tenrel_plan::{Reservation, Result};
+
+use crate::declare::{Field, TypeId};
+use crate::dialect::Kind;
+use crate::values::{Style, Values, Word, append_words};
+
+const SIGN: Word = 1 << 63;
+
+/// Rows in ascending order. Each value is held as a key that sorts as it does.
+pub struct Sorted {
+    columns: Vec<Column>,
+    /// The keys of the leading columns, side by side.
+    packed: Vec<Word>,
+    /// If other columns remain, where each row is in those.
+    positions: Vec<usize>,
+    _memory: Reservation,
+}
+
+struct Column {
+    kind: Kind,
+    least: Word,
+    /// What is not a number has its rank as its key, and here its value.
+    ranked: Vec<Word>,
+    keys: Keys,
+}
+
+enum Keys {
+    Packed { shift: u32, mask: Word },
+    Apart(Vec<Word>),
+}
+
+impl Sorted {
+    pub fn new(batches: Vec<RecordBatch>, fields: &[Field], values: &Values) -> Result<Self> {
+        let rows = batches.iter().map(RecordBatch::num_rows).sum();
+        let mut memory = Reservation::new(&values.control, "sorting an output");
+        memory.resize(2 * rows * size_of::<Word>())?;
+        let (mut columns, mut packed, mut free_bits) = (vec![], vec![0; rows], Some(Word::BITS));
+        for (position, field) in fields.iter().enumerate() {
+            let mut keys = Vec::with_capacity(rows);
+            batches.iter().try_for_each(|batch| append_words(batch.column(position), &mut keys))?;
+            let (kind, ranked) = (values.types[field.ty].kind, to_keys(&mut keys, field.ty, values, &mut memory)?);
+            let (least, most) = keys.iter().copied().minmax().into_option().unwrap_or_default();
+            let bits = (Word::BITS - (most - least).leading_zeros()).max(1);
+            keys.iter_mut().for_each(|key| *key -= least);
+            free_bits = free_bits.and_then(|free| free.checked_sub(bits));
+            let keys = match free_bits {
+                Some(shift) => {
+                    packed.iter_mut().zip(keys).for_each(|(packed, key)| *packed |= key << shift);
+                    Keys::Packed { shift, mask: Word::MAX >> (Word::BITS - bits) }
+                }
+                None => memory.grow(2 * rows * size_of::<Word>()).map(|()| Keys::Apart(keys))?,
+            };
+            columns.push(Column { kind, least, ranked, keys });
+        }
+        drop(batches);
+        let apart =
+            columns.iter().filter_map(|column| if let Keys::Apart(keys) = &column.keys { Some(keys) } else { None });
+        let (apart, mut positions) = (apart.collect_vec(), vec![]);
+        if apart.is_empty() {
+            packed.sort_unstable();
+        } else {
+            let rest = |row: usize| apart.iter().map(move |keys| keys[row]);
+            let mut pairs = packed.into_iter().zip(0..).collect_vec();
+            pairs.sort_unstable_by(|a, b| a.0.cmp(&b.0).then_with(|| rest(a.1).cmp(rest(b.1))));
+            (packed, positions) = pairs.into_iter().unzip();
+        }
+        Ok(Self { columns, packed, positions, _memory: memory })
+    }
+
+    pub fn len(&self) -> usize {
+        self.packed.len()
+    }
+
+    #[inline]
+    pub fn get(&self, row: usize, column: usize) -> Word {
+        let Column { kind, least, ranked, keys } = &self.columns[column];
+        let key = least
+            + match keys {
+                Keys::Packed { shift, mask } => self.packed[row] >> shift & mask,
+                Keys::Apart(keys) => keys[self.positions[row]],
+            };
+        match kind {
+            Kind::Number => key ^ SIGN,
+            Kind::Unsigned => key,
+            Kind::Float if key & SIGN == 0 => !key,
+            Kind::Float => key ^ SIGN,
+            _ => ranked[key as usize],
+        }
+    }
+}
+
+/// Gives the values in the order of their ranks, if the keys are ranks.
+fn to_keys(words: &mut [Word], ty: TypeId, values: &Values, memory: &mut Reservation) -> Result<Vec<Word>> {
+    let mut ranked = vec![];
+    match values.types[ty].kind {
+        Kind::Unsigned => {}
+        Kind::Number => words.iter_mut().for_each(|word| *word ^= SIGN),
+        Kind::Float => words.iter_mut().for_each(|word| *word = if *word & SIGN == 0 { *word ^ SIGN } else { !*word }),
+        _ => {
+            let mut ranks: hashbrown::HashMap<Word, Word, RandomState> = Default::default();
+            let (tables, mut texts, mut distinct) = (values.read(), vec![], vec![]);
+            for &word in words.iter().filter(|&&word| ranks.insert(word, 0).is_none()) {
+                let start = texts.len();
+                values.print(word, ty, Style::Exact, &tables, &mut texts)?;
+                memory.grow(texts.len() - start)?;
+                distinct.push((word, start..texts.len()));
+            }
+            distinct.sort_unstable_by_key(|(_, text)| &texts[text.clone()]);
+            ranked.extend(distinct.into_iter().map(|(word, _)| word));
+            ranks.extend(ranked.iter().copied().zip(0..));
+            words.iter_mut().for_each(|word| *word = ranks[&*word]);
+            memory.resize(memory.bytes() - texts.len())?;
+        }
+    }
+    Ok(ranked)
+}
