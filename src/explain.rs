@@ -1,11 +1,10 @@
 //! `EXPLAIN`: which part of a query runs where, or its compiled regions at one level of the IR.
 
-use std::sync::Arc;
 use std::time::Instant;
 
 use datafusion::common::tree_node::{TreeNode, TreeNodeRecursion};
 use datafusion::logical_expr::LogicalPlan;
-use tenrel_datafusion::Region;
+use tenrel_datafusion::{Region, Solution};
 use tenrel_llvm::Level;
 use tenrel_plan::{Batches, Error, Result};
 use tenrel_sql::{Name, Query};
@@ -28,14 +27,16 @@ fn level_named(name: &str) -> Result<Level> {
     one_of("LEVEL", name, &levels)
 }
 
-/// The compiled queries of a plan, from the top down.
-fn regions(plan: &LogicalPlan) -> Result<Vec<Arc<tenrel_llvm::Query>>> {
+/// The text of each compiled part of a plan, from the top down.
+fn regions(plan: &LogicalPlan, level: Level) -> Result<Vec<String>> {
     let mut regions = vec![];
     let walked = plan.apply(|operator| {
-        regions.extend(Region::of(operator).map(|region| region.query().clone()));
+        regions.extend(Region::of(operator).map(|region| region.query().explain(level)));
+        regions.extend(Solution::of(operator).map(|problem| problem.explain(level)));
         Ok(TreeNodeRecursion::Continue)
     });
-    walked.map(|_| regions).map_err(Error::internal)
+    walked.map_err(Error::internal)?;
+    regions.into_iter().collect()
 }
 
 impl Context<'_> {
@@ -93,13 +94,13 @@ impl Context<'_> {
 
         let mut lines = vec![];
         if let Some(level) = level {
-            let regions = regions(&plan)?;
+            let regions = regions(&plan, level)?;
             if regions.is_empty() {
                 lines.push("no part of this query is compiled".into());
             }
             for (number, region) in (1..).zip(&regions) {
                 lines.extend((regions.len() > 1).then(|| format!("region {number}:")));
-                lines.extend(region.explain(level)?.lines().map(String::from));
+                lines.extend(region.lines().map(String::from));
             }
         }
         if analyze {

@@ -8,6 +8,7 @@ mod definitions;
 mod entry;
 mod error;
 mod explain;
+mod fixpoints;
 mod listings;
 mod memory;
 mod monitor;

@@ -5,15 +5,16 @@ use std::sync::Arc;
 use datafusion::common::DataFusionError;
 use datafusion::common::tree_node::{Transformed, TreeNode, TreeNodeRecursion};
 use datafusion::logical_expr::{Expr, LogicalPlan};
-use tenrel_datafusion::{Region, StoredTable};
+use tenrel_datafusion::{Region, Solution, StoredTable};
 use tenrel_llvm::Options;
 use tenrel_plan::{Error, ErrorKind, Result, SourceColumn, SourceInfo};
 use tenrel_sql::{FileTable, Scanned, cautious_rows, estimated_rows, estimated_work, lower, translate, work_per_row};
 
+use crate::fixpoints::Demand;
 use crate::settings::Engine;
 
 /// Below this many rows, DataFusion has finished before LLVM would, and before more threads would help.
-const MANY_ROWS: usize = 100_000;
+pub(crate) const MANY_ROWS: usize = 100_000;
 /// The operations of a model that take the reference evaluator about as long as a row takes DataFusion.
 const MODEL_WORK_OF_A_ROW: usize = 50;
 
@@ -52,30 +53,42 @@ pub(crate) struct Placement<'a> {
 }
 
 impl Placement<'_> {
-    /// Replaces operators with compiled regions, from the top down.
     pub(crate) fn place(&self, plan: LogicalPlan) -> Result<LogicalPlan> {
-        if self.policy == Policy::Nothing || is_source(&plan) {
+        if self.policy == Policy::Nothing {
             return Ok(plan);
         }
-        if self.wants(&plan) {
+        self.place_regions(self.place_fixpoints(plan, Demand::All, false)?)
+    }
+
+    /// Replaces operators with compiled regions, from the top down.
+    fn place_regions(&self, plan: LogicalPlan) -> Result<LogicalPlan> {
+        if is_source(&plan) {
+            return Ok(plan);
+        }
+        if Solution::of(&plan).is_none() && self.wants(&plan) {
             match self.compile(&plan) {
                 Ok(Some(region)) => return Ok(region),
                 Ok(None) => {}
                 Err(Refusal::Below(error)) => return Err(error),
-                Err(Refusal::Here(error)) if error.kind != ErrorKind::Unsupported => return Err(error),
-                Err(Refusal::Here(error)) if self.policy == Policy::Everything => {
-                    let error = Error::unsupported(format!("the compiled engine does not support {error}"));
-                    return Err(error.with_help("SET engine = 'auto' interprets this part and compiles the rest"));
-                }
-                Err(Refusal::Here(_)) => {}
+                Err(Refusal::Here(error)) => self.accept_refusal(error)?,
             }
         }
-        let place = |input| self.place(input).map(Transformed::yes).map_err(|e| DataFusionError::External(Box::new(e)));
-        let placed = plan.map_children(place);
-        Ok(placed.map_err(|error| translate(&error))?.data)
+        map_inputs(plan, |input| self.place_regions(input))
     }
 
-    fn wants(&self, plan: &LogicalPlan) -> bool {
+    /// Fails unless DataFusion may run an operator whose compilation has ended in this error.
+    pub(crate) fn accept_refusal(&self, error: Error) -> Result<()> {
+        match (error.kind, self.policy) {
+            (ErrorKind::Unsupported, Policy::Everything) => {
+                let error = Error::unsupported(format!("the compiled engine does not support {error}"));
+                Err(error.with_help("SET engine = 'auto' interprets this part and compiles the rest"))
+            }
+            (ErrorKind::Unsupported, _) => Ok(()),
+            _ => Err(error),
+        }
+    }
+
+    pub(crate) fn wants(&self, plan: &LogicalPlan) -> bool {
         self.policy != Policy::Worthwhile || work(plan) >= MANY_ROWS
     }
 
@@ -97,7 +110,7 @@ impl Placement<'_> {
             return Ok(None);
         }
         let query = self.compiler.prepare(lowered.plan, self.options).map_err(Refusal::Here)?;
-        let inputs = lowered.inputs.into_iter().map(|input| self.place(input.clone()));
+        let inputs = lowered.inputs.into_iter().map(|input| self.place_regions(input.clone()));
         let inputs = inputs.collect::<Result<_>>().map_err(Refusal::Below)?;
         Ok(Some(Region::plan(query, inputs, root.schema().clone(), estimated_rows(root))))
     }
@@ -107,6 +120,11 @@ enum Refusal {
     Here(Error),
     /// From an input of the region, and final.
     Below(Error),
+}
+
+pub(crate) fn map_inputs(plan: LogicalPlan, map: impl Fn(LogicalPlan) -> Result<LogicalPlan>) -> Result<LogicalPlan> {
+    let map = |input| map(input).map(Transformed::yes).map_err(|error| DataFusionError::External(Box::new(error)));
+    Ok(plan.map_children(map).map_err(|error| translate(&error))?.data)
 }
 
 pub(crate) fn has_models(plan: &LogicalPlan) -> bool {
@@ -137,7 +155,7 @@ fn is_source(plan: &LogicalPlan) -> bool {
 }
 
 /// Only models gain from the bounds of a file's columns.
-fn scanned(input: &LogicalPlan, with_bounds: bool) -> Scanned {
+pub(crate) fn scanned(input: &LogicalPlan, with_bounds: bool) -> Scanned {
     if let Some(scan) = StoredTable::encoded(input) {
         return Scanned { info: scan.info, live: scan.live };
     }

@@ -119,11 +119,16 @@ impl Context<'_> {
         // Partitions would compete for the memory that the second run is short of.
         let (run, fallback) =
             (self.run(is_parallel(&plan)), policy.may_interpret().then(|| (self.run(false), plan.clone())));
-        let budget = run.budget().clone();
+        let (budget, first) = (run.budget().clone(), run.clone());
         let rows = self.prepare(plan, run, policy)?.1.rows()?;
         let Some((run, plan)) = fallback else { return Ok(rows) };
         // DataFusion's sorts and aggregates spill to disk.
-        let rerun = move || run.plan(&tenrel_sql::interpret(plan)?)?.rows();
+        let rerun = move || {
+            if !first.may_rerun() {
+                first.budget().check()?;
+            }
+            run.plan(&tenrel_sql::interpret(plan)?)?.rows()
+        };
         Ok(Box::new(WithFallback::new(rows, budget, Box::new(rerun))))
     }
 

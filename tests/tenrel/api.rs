@@ -64,6 +64,7 @@ fn cancelling_stops_endless_work_and_nothing_later() {
         ("interpreted", format!("SELECT max(value % 7) FROM {endless}")),
         ("auto", format!("CREATE TABLE t AS SELECT * FROM {endless} WHERE value % 7 > 7")),
         ("auto", "SELECT max(a.value + b.value + c.value) FROM range(9000) a, range(9000) b, range(9000) c".into()),
+        ("compiled", "WITH RECURSIVE r(n) AS (SELECT 1 UNION SELECT n + 1 FROM r) SELECT count(*) FROM r".into()),
         ("auto", "WITH RECURSIVE r(n) AS (SELECT 1 UNION ALL SELECT n FROM r) SELECT count(*) FROM r".into()),
     ] {
         session.set("engine", engine).unwrap();

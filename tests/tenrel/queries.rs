@@ -172,7 +172,7 @@ fn sorts_stay_on_their_side_of_a_limit() {
     check(session, "SELECT id FROM (SELECT id FROM t ORDER BY k, id LIMIT 3) ORDER BY id DESC LIMIT 2", &["10", "5"]);
     check(session, "SELECT -id FROM (SELECT id FROM t ORDER BY k DESC, id LIMIT 2 OFFSET 1)", &["-7", "-12"]);
     let recursive = "WITH RECURSIVE r(n) AS (SELECT 1 UNION ALL (SELECT n + 1 FROM r WHERE n < 3 LIMIT 1)) FROM r";
-    check_interpreted(session, recursive, &["1", "2", "3"]);
+    check(session, recursive, &["1", "2", "3"]);
 }
 
 const NUMBERS: &str = "CREATE TABLE n AS SELECT value AS i FROM range(200000)";

@@ -1,6 +1,7 @@
 //! The threads and memory that queries run on, and the way from a logical plan to its rows.
 
 use std::fmt;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::sync::{Arc, OnceLock};
 
 use datafusion::common::DataFusionError;
@@ -17,6 +18,7 @@ use tokio::runtime::{EnterGuard, Handle, Runtime};
 
 use crate::Region;
 use crate::fence::{FencePlanner, fence_limits, remove_fences};
+use crate::fixpoint::{SolutionExec, SolutionPlanner};
 use crate::region::{RegionExec, RegionPlanner};
 use crate::stream::{STACK_BYTES, with_deep_stack};
 use crate::watch::{WatchExec, watch};
@@ -83,7 +85,7 @@ impl Executor {
         let (scalar, higher_order, aggregate, window) = Default::default();
         let task =
             TaskContext::new(None, String::new(), config, scalar, higher_order, aggregate, window, environment.into());
-        Run { task: Arc::new(task), executor: self.clone(), control, budget, parallel }
+        Run { task: Arc::new(task), executor: self.clone(), control, budget, parallel, is_final: Arc::default() }
     }
 
     /// Runs `work` so that its parallel iterators take no more than this executor's number of threads.
@@ -119,6 +121,7 @@ pub struct Run {
     pub(crate) budget: Arc<Control>,
     pub(crate) task: Arc<TaskContext>,
     parallel: bool,
+    is_final: Arc<AtomicBool>,
 }
 
 impl fmt::Debug for Run {
@@ -133,23 +136,47 @@ impl Run {
         &self.budget
     }
 
+    /// Whether DataFusion should try the query once this has run out of memory. Not if a recursion did: that may be
+    /// endless, and DataFusion, which keeps only the latest round, would never stop.
+    pub fn may_rerun(&self) -> bool {
+        !self.is_final.load(Relaxed)
+    }
+
+    pub(crate) fn forbid_rerun(&self) {
+        self.is_final.store(true, Relaxed);
+    }
+
     pub(crate) fn translate(&self, error: &DataFusionError) -> Error {
         (self.executor.translate)(error)
     }
 
-    /// `plan` is optimized already, and may hold [`Region`]s.
+    /// `plan` is optimized already, and may hold [`Region`]s and [`crate::Solution`]s.
     pub fn plan(self, plan: &LogicalPlan) -> Result<Executable> {
         if let Some(region) = Region::of(plan).filter(|_| plan.inputs().is_empty()) {
             return Ok(Executable { root: Arc::new(RegionExec::new(region, vec![], self.clone())), run: self });
         }
         let planner = DefaultPhysicalPlanner::with_extension_planners(vec![
             Arc::new(RegionPlanner(self.clone())),
+            Arc::new(SolutionPlanner(self.clone())),
             Arc::new(FencePlanner),
         ]);
         let plan = fence_limits(plan.clone()).map_err(|error| self.translate(&error))?;
         let root = self.wait(planner.create_physical_plan(&plan, self.executor.state(self.parallel)))?;
         let root = root.and_then(|root| watch(remove_fences(root)?, &self)).map_err(|error| self.translate(&error))?;
         Ok(Executable { root, run: self })
+    }
+
+    pub(crate) fn rows_of(&self, mut root: Arc<dyn ExecutionPlan>) -> Batches {
+        if let Some(region) = root.downcast_ref::<RegionExec>() {
+            return region.start();
+        }
+        if self.parallel && root.output_partitioning().partition_count() > 1 {
+            root = Arc::new(CoalescePartitionsExec::new(root));
+        }
+        let (run, partitions) = (self.clone(), 0..root.output_partitioning().partition_count());
+        let open =
+            move |partition| run.open(&root, partition).unwrap_or_else(|error| Box::new([Err(error)].into_iter()));
+        Box::new(partitions.flat_map(open))
     }
 }
 
@@ -160,17 +187,7 @@ pub struct Executable {
 
 impl Executable {
     pub fn rows(&self) -> Result<Batches> {
-        let (run, mut root) = (self.run.clone(), self.root.clone());
-        if let Some(region) = root.downcast_ref::<RegionExec>() {
-            return Ok(region.start());
-        }
-        if run.parallel && root.output_partitioning().partition_count() > 1 {
-            root = Arc::new(CoalescePartitionsExec::new(root));
-        }
-        let partitions = 0..root.output_partitioning().partition_count();
-        let open =
-            move |partition| run.open(&root, partition).unwrap_or_else(|error| Box::new([Err(error)].into_iter()));
-        Ok(Box::new(partitions.flat_map(open)))
+        Ok(self.run.rows_of(self.root.clone()))
     }
 
     /// Gives all the rows to `sink`.
@@ -195,6 +212,7 @@ fn describe(operator: &dyn ExecutionPlan, depth: usize, measured: bool, lines: &
     }
     let text = match operator.downcast_ref::<RegionExec>() {
         Some(region) => region.describe(measured),
+        None if let Some(solution) = operator.downcast_ref::<SolutionExec>() => solution.describe(measured),
         None => {
             let metrics = operator.metrics().filter(|_| measured);
             let figures = metrics.and_then(|metrics| Some((metrics.output_rows()?, metrics.elapsed_compute()?)));

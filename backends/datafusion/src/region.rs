@@ -18,7 +18,6 @@ use datafusion::logical_expr::physical_planning_context::PhysicalPlanningContext
 use datafusion::logical_expr::{Expr, Extension, LogicalPlan, UserDefinedLogicalNode, UserDefinedLogicalNodeCore};
 use datafusion::physical_expr::{EquivalenceProperties, PhysicalExpr};
 use datafusion::physical_plan::execution_plan::{Boundedness, EmissionType, SchedulingType};
-use datafusion::physical_plan::stream::RecordBatchReceiverStream;
 use datafusion::physical_plan::{
     DisplayAs, DisplayFormatType, ExecutionPlan, Partitioning, PlanProperties, SendableRecordBatchStream,
     StatisticsArgs,
@@ -29,11 +28,8 @@ use tenrel_llvm::{Profile, Query};
 use tenrel_plan::{Batches, Error, Result, Sink, Source};
 
 use crate::narrow::{Spread, narrowed};
-use crate::stream::StreamSource;
+use crate::stream::{StreamSource, on_own_thread};
 use crate::{Run, StoredTable};
-
-/// Batches on their way from a region to the operator above it.
-const BATCHES_IN_FLIGHT: usize = 2;
 
 /// What a source reads. Those that read inputs of the operator take them in order.
 enum Origin {
@@ -279,16 +275,7 @@ impl ExecutionPlan for RegionExec {
     }
 
     fn execute(&self, _: usize, _: Arc<TaskContext>) -> DfResult<SendableRecordBatchStream> {
-        let mut stream = RecordBatchReceiverStream::builder(self.schema(), BATCHES_IN_FLIGHT);
-        let (region, sender) = (self.clone(), stream.tx());
-        stream.spawn_blocking(move || {
-            for batch in region.start() {
-                if sender.blocking_send(Ok(batch.map_err(raise)?)).is_err() {
-                    break;
-                }
-            }
-            Ok(())
-        });
-        Ok(stream.build())
+        let region = self.clone();
+        Ok(on_own_thread(self.schema(), move || Ok(region.start())))
     }
 }

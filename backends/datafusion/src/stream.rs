@@ -1,4 +1,4 @@
-//! DataFusion's streams as blocking iterators, and so as the sources of compiled code.
+//! DataFusion's streams as blocking iterators, and so as the sources of compiled code; and the reverse.
 
 use std::sync::Arc;
 use std::task::{Context, Poll, Wake, Waker};
@@ -6,20 +6,43 @@ use std::thread::{self, Thread};
 use std::time::Duration;
 
 use arrow::array::RecordBatch;
+use arrow::datatypes::SchemaRef;
+use datafusion::physical_plan::stream::RecordBatchReceiverStream;
 use datafusion::physical_plan::{ExecutionPlan, ExecutionPlanProperties, SendableRecordBatchStream};
 use futures::StreamExt;
 use tenrel_plan::{Batches, Result, Source};
 
 use crate::Run;
+use crate::region::raise;
 
 /// Enough for the deepest trees that the limits of SQL allow. Only the pages in use take memory.
 pub(crate) const STACK_BYTES: usize = 512 << 20;
 /// How soon a thread that waits for others notices a cancellation.
 const PATIENCE: Duration = Duration::from_millis(20);
+/// Batches on their way from compiled code to the operator above it.
+const BATCHES_IN_FLIGHT: usize = 2;
 
 /// Runs `work` on a stack that is large enough to walk or drop any plan.
 pub fn with_deep_stack<T>(work: impl FnOnce() -> T) -> T {
     stacker::maybe_grow(STACK_BYTES / 2, STACK_BYTES, work)
+}
+
+/// A stream of the batches that `start` returns. Both it and they may block.
+pub(crate) fn on_own_thread(
+    schema: SchemaRef,
+    start: impl FnOnce() -> Result<Batches> + Send + 'static,
+) -> SendableRecordBatchStream {
+    let mut stream = RecordBatchReceiverStream::builder(schema, BATCHES_IN_FLIGHT);
+    let sender = stream.tx();
+    stream.spawn_blocking(move || {
+        for batch in start().map_err(raise)? {
+            if sender.blocking_send(Ok(batch.map_err(raise)?)).is_err() {
+                break;
+            }
+        }
+        Ok(())
+    });
+    stream.build()
 }
 
 struct Unpark(Thread);

@@ -17,7 +17,7 @@ use tenrel_plan::{Error, Result};
 use crate::bind::{Binder, FieldPlanner};
 use crate::optimize::Rules;
 use crate::similarity::cosine_similarity;
-use crate::{Catalog, Command, Statement, semantics, translate};
+use crate::{Catalog, Command, Statement, reads_work_table, semantics, translate};
 
 pub struct Frontend {
     pub(crate) state: SessionState,
@@ -76,6 +76,11 @@ impl Frontend {
 
     /// `plan` is one that [`crate::resolve`] gave.
     pub fn optimize(&self, plan: LogicalPlan) -> Result<LogicalPlan> {
+        // DataFusion's planner does not look into subqueries, and takes such a query for a plain union.
+        if reads_work_table(&plan) {
+            let error = Error::unsupported("a recursive query cannot read itself in a subquery");
+            return Err(error.with_help("join it in the FROM of its recursive term"));
+        }
         let run = OptimizerRun { state: &self.state, start: Utc::now(), aliases: Arc::default() };
         self.rules.apply(plan, &run).map_err(|error| translate(&error))
     }

@@ -38,7 +38,7 @@ pub use examples::Examples;
 pub use external::External;
 pub use files::{Destination, FileTable, cannot_write, replace_file};
 pub use frontend::Frontend;
-pub use lower::{Lowered, Scanned, lower};
+pub use lower::{CyclicJoin, Lowered, Rules, Scanned, is_join_tree, lower, lower_recursion, reads_work_table};
 pub use model::work_per_row;
 pub use script::{Script, Statement};
 pub use semantics::interpret;

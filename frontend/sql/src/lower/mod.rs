@@ -5,6 +5,7 @@
 mod expr;
 mod joins;
 mod library;
+mod rules;
 mod screen;
 mod total;
 
@@ -19,6 +20,7 @@ use tenrel_plan::{
     RelId, Result, SortKey, SourceInfo,
 };
 
+pub use self::rules::{CyclicJoin, Rules, is_join_tree, lower_recursion, reads_work_table};
 use crate::semantics::{Closure, ordered_conjuncts};
 use crate::translate;
 
@@ -33,7 +35,7 @@ pub struct Lowered<'a> {
 
 /// How a region will receive one of its inputs.
 pub struct Scanned {
-    /// It starts with the columns of the input.
+    /// It starts with the columns of the input, though it may hold their strings in another type.
     pub info: SourceInfo,
     /// A further column, which is true for the rows that exist.
     pub live: Option<usize>,
@@ -42,7 +44,15 @@ pub struct Scanned {
 /// Lowers the largest region that has `root` at its top. An error of the kind `Unsupported` names what keeps
 /// `root` itself from being compiled.
 pub fn lower<'a>(root: &'a LogicalPlan, scan: &dyn Fn(&LogicalPlan) -> Scanned) -> Result<Lowered<'a>> {
-    let mut refused = vec![];
+    lower_above(root, scan, vec![])
+}
+
+/// Likewise, of a region that does not grow into the operators that are `refused`.
+fn lower_above<'a>(
+    root: &'a LogicalPlan,
+    scan: &dyn Fn(&LogicalPlan) -> Scanned,
+    mut refused: Vec<&'a LogicalPlan>,
+) -> Result<Lowered<'a>> {
     loop {
         let mut lowering =
             Lowering { plan: Plan::default(), inputs: vec![], libraries: vec![], scan, refused: &refused, at: root };
@@ -102,7 +112,7 @@ fn refuse(operator: &LogicalPlan) -> Error {
     Error::unsupported(match operator {
         LogicalPlan::Window(_) => "a window function".into(),
         LogicalPlan::Unnest(_) => "unnest".into(),
-        LogicalPlan::RecursiveQuery(_) => "a recursive query".into(),
+        LogicalPlan::RecursiveQuery(_) => "a recursive query that reads another's latest rows".into(),
         other => format!("the operator `{}`", other.display()),
     })
 }
@@ -163,7 +173,11 @@ impl<'a> Lowering<'a, '_> {
             let predicate = self.plan.read(columns[live]);
             rel = self.plan.rel(Rel::Filter { input: rel, predicate })?;
         }
-        Ok(self.relation(rel, &columns[..input.schema().fields().len()]))
+        let values = input.schema().fields().iter().zip(columns).map(|(field, column)| {
+            let value = self.plan.read(column);
+            self.plan.cast(value, field.data_type().clone()).map(Value::Scalar)
+        });
+        Ok(Relation { rel, values: values.collect::<Result<_>>()? })
     }
 
     fn filter(&mut self, filter: &'a sql::Filter) -> Result<Relation> {

@@ -23,6 +23,7 @@ use super::floats::{Extreme, canonical};
 use super::joins::{compute_keys, hash_nulls};
 use super::spread::over_distinct;
 use super::{call, can_fail, ordered_conjuncts};
+use crate::plans::{columns, named_as, owned, project};
 
 /// The last step before physical planning. No logical rule may run after it.
 pub fn interpret(plan: LogicalPlan) -> tenrel_plan::Result<LogicalPlan> {
@@ -44,6 +45,15 @@ fn interpret_operator(mut operator: LogicalPlan) -> Result<LogicalPlan> {
             });
         }
         LogicalPlan::Sort(sort) => sort.expr.iter_mut().try_for_each(|key| to_key(&mut key.expr))?,
+        LogicalPlan::RecursiveQuery(query) if query.is_distinct => {
+            for term in [&mut query.static_term, &mut query.recursive_term] {
+                let key = |name: Column| Ok(named_as(canonical(Expr::Column(name.clone()), term.schema())?, &name));
+                let keys = term.schema().columns().into_iter().map(key).collect::<Result<Vec<_>>>()?;
+                if keys != columns(term) {
+                    *term = project(owned(term), keys)?.into();
+                }
+            }
+        }
         LogicalPlan::Join(join) => {
             hash_nulls(join)?;
             join.on.iter_mut().flat_map(|(a, b)| [a, b]).try_for_each(to_key)?;
