@@ -12,6 +12,7 @@ use parking_lot::Mutex;
 use tenrel_plan::{Control, Reservation, Result};
 
 use crate::groups::Arena;
+use crate::pages::Pages;
 use crate::{IndexLayout, RunLayout};
 
 pub const BUCKET_SLOTS: usize = 8;
@@ -24,11 +25,9 @@ const SHARDS_PER_THREAD: usize = 4;
 /// Up to this many buckets, a shard doubles.
 const FEW_BUCKETS: usize = 1 << 12;
 
-#[derive(Clone, Copy)]
-#[repr(C, align(64))]
-struct Bucket([u64; BUCKET_SLOTS]);
+type Bucket = [u64; BUCKET_SLOTS];
 
-static NO_KEYS: Bucket = Bucket([0; BUCKET_SLOTS]);
+static NO_KEYS: Bucket = [0; BUCKET_SLOTS];
 
 /// Where a shard's memory is. These lie apart from the locks, so that every core keeps them in its cache.
 #[repr(C, align(32))]
@@ -48,8 +47,8 @@ pub struct Index {
 pub(crate) struct Padded(pub Mutex<Shard>);
 
 pub(crate) struct Shard {
-    buckets: Vec<Bucket>,
-    entries: Vec<u8>,
+    hashes: Pages,
+    entries: Pages,
     layout: IndexLayout,
     pub keys: usize,
     pub strings: Arena,
@@ -63,10 +62,10 @@ impl Index {
         let count = (SHARDS_PER_THREAD * threads).next_power_of_two().clamp(2, 1 << SHARD_BITS);
         let view = |_| ShardView { hashes: (&raw const NO_KEYS as usize).into(), entries: 0.into(), buckets: 1.into() };
         let shard = |_| {
-            let (buckets, entries, layout, strings) = Default::default();
+            let (hashes, entries, layout, strings) = Default::default();
             let memory = Reservation::new(control, "a fixpoint");
             Padded(Mutex::new(Shard {
-                buckets,
+                hashes,
                 entries,
                 layout,
                 keys: 0,
@@ -107,41 +106,45 @@ fn run_memory(rows: usize, row_bytes: usize) -> alloc::Layout {
 impl Shard {
     /// Leaves a fifth of the slots free after `more` new keys.
     pub fn reserve(&mut self, more: usize, layout: IndexLayout, view: &ShardView) -> Result<()> {
-        let (least, held) = (((self.keys + more) * 5).div_ceil(4 * BUCKET_SLOTS), self.buckets.len());
+        let (least, held) =
+            (((self.keys + more) * 5).div_ceil(4 * BUCKET_SLOTS), self.hashes.len() / size_of::<Bucket>());
         if least <= held {
             return Ok(());
         }
         let count = least.max(held + if held < FEW_BUCKETS { held } else { held / 2 });
         self.layout = layout;
         self.memory.grow(count * BUCKET_SLOTS * (8 + layout.entry_bytes))?;
-        self.rehash(count);
-        view.hashes.store(self.buckets.as_mut_ptr() as usize, Relaxed);
+        self.rehash(count)?;
+        view.hashes.store(self.hashes.as_mut_ptr() as usize, Relaxed);
         view.entries.store(self.entries.as_mut_ptr() as usize, Relaxed);
         view.buckets.store(count, Relaxed);
         Ok(())
     }
 
     /// Buckets are in the order of their hashes, so this goes through both arrays from front to back.
-    fn rehash(&mut self, count: usize) {
+    fn rehash(&mut self, count: usize) -> Result<()> {
         let width = self.layout.entry_bytes;
-        let (mut buckets, mut entries) = (vec![NO_KEYS; count], vec![0; count * BUCKET_SLOTS * width]);
-        let mut filled = vec![0u8; count];
-        for (number, old) in self.buckets.iter().enumerate() {
-            for (slot, &hash) in old.0.iter().enumerate().take_while(|(_, hash)| **hash != 0) {
-                let mut bucket = (((hash >> 32) * count as u64) >> 32) as usize;
-                while usize::from(filled[bucket]) == BUCKET_SLOTS {
-                    bucket = (bucket + 1) % count;
-                }
-                let free = usize::from(filled[bucket]);
-                filled[bucket] += 1;
-                buckets[bucket].0[free] = hash;
-                if width > 0 {
-                    let [from, to] = [number * BUCKET_SLOTS + slot, bucket * BUCKET_SLOTS + free].map(|at| at * width);
-                    entries[to..to + width].copy_from_slice(&self.entries[from..from + width]);
-                }
+        let [hashes, entries] = [8, width].map(|bytes| Pages::new(count * BUCKET_SLOTS * bytes));
+        let (mut hashes, mut entries, mut filled) = (hashes?, entries?, vec![0u8; count]);
+        let (old_entries, new_entries) = (&self.entries[..], &mut entries[..]);
+        let new_hashes = hashes.as_chunks_mut::<8>().0;
+        for (from, &bytes) in self.hashes.as_chunks::<8>().0.iter().enumerate().filter(|(_, hash)| **hash != [0; 8]) {
+            let mut bucket = (((u64::from_ne_bytes(bytes) >> 32) * count as u64) >> 32) as usize;
+            while usize::from(filled[bucket]) == BUCKET_SLOTS {
+                bucket = (bucket + 1) % count;
+            }
+            let to = bucket * BUCKET_SLOTS + usize::from(filled[bucket]);
+            filled[bucket] += 1;
+            new_hashes[to] = bytes;
+            match width {
+                0 => {}
+                // The bits of a set, which are too few to call `memcpy` for.
+                4 => new_entries[4 * to..][..4].copy_from_slice(&old_entries[4 * from..][..4]),
+                _ => new_entries[width * to..][..width].copy_from_slice(&old_entries[width * from..][..width]),
             }
         }
-        (self.buckets, self.entries) = (buckets, entries);
+        (self.hashes, self.entries) = (hashes, entries);
+        Ok(())
     }
 
     /// Returns the run with room for one more row.
@@ -161,7 +164,7 @@ impl Shard {
     }
 
     pub fn account(&mut self) -> Result<()> {
-        let bytes = size_of_val(&self.buckets[..]) + self.entries.len() + self.run_bytes + self.strings.bytes;
+        let bytes = self.hashes.len() + self.entries.len() + self.run_bytes + self.strings.bytes;
         if bytes == self.memory.bytes() { Ok(()) } else { self.memory.resize(bytes) }
     }
 }

@@ -14,6 +14,7 @@ mod layout;
 mod memo;
 mod merge;
 pub mod numeric;
+mod pages;
 mod sort;
 mod step;
 mod table;

@@ -21,6 +21,9 @@ const CAPACITY: NonZero<usize> = NonZero::new(256).unwrap();
 /// About what optimized code takes to compile, for each value of the module.
 const COMPILE_TIME_PER_VALUE: Duration = Duration::from_micros(15);
 
+/// The loops of a rule are few values with many branches, and gain less from being optimized.
+const RULE_FACTOR: u32 = 4;
+
 #[derive(PartialEq, Eq, Hash)]
 struct Key(Arc<Module>, Machine);
 
@@ -31,10 +34,12 @@ impl Cache {
         Self(Mutex::new(LruCache::new(CAPACITY)))
     }
 
-    pub fn find(&self, module: &Arc<Module>, machine: &Machine) -> Arc<Code> {
+    pub fn find(&self, module: &Arc<Module>, machine: &Machine, is_of_rule: bool) -> Arc<Code> {
         let code = || {
             let (native, compiling, quick_nanos) = Default::default();
-            Arc::new(Code { module: module.clone(), machine: machine.clone(), native, compiling, quick_nanos })
+            let values: u32 = module.functions.values().map(|function| function.values.len() as u32).sum();
+            let cost = COMPILE_TIME_PER_VALUE * values * if is_of_rule { RULE_FACTOR } else { 1 };
+            Arc::new(Code { module: module.clone(), machine: machine.clone(), cost, native, compiling, quick_nanos })
         };
         self.0.lock().get_or_insert(Key(module.clone(), machine.clone()), code).clone()
     }
@@ -44,6 +49,8 @@ impl Cache {
 pub(crate) struct Code {
     module: Arc<Module>,
     machine: Machine,
+    /// What compiling the optimized tier is expected to take.
+    pub cost: Duration,
     native: RwLock<Option<Arc<Native>>>,
     compiling: Mutex<()>,
     /// The time spent in the lower tiers.
@@ -51,12 +58,6 @@ pub(crate) struct Code {
 }
 
 impl Code {
-    /// What compiling the optimized tier is expected to take.
-    pub fn cost(&self) -> Duration {
-        COMPILE_TIME_PER_VALUE
-            * self.module.functions.values().map(|function| function.values.len() as u32).sum::<u32>()
-    }
-
     pub fn tier(&self) -> Option<Tier> {
         self.native.read().as_ref().map(|native| native.tier)
     }
@@ -72,7 +73,7 @@ impl Code {
     /// unless that is interpreted.
     pub fn get(&self, wanted: Tier, team: &Team) -> Result<(Arc<Native>, Duration)> {
         let current = self.native.read().clone();
-        let is_hot = || Duration::from_nanos(self.quick_nanos.load(Relaxed)) > self.cost();
+        let is_hot = || Duration::from_nanos(self.quick_nanos.load(Relaxed)) > self.cost;
         let (tier, _turn) = match current {
             None => (wanted, self.compiling.lock()),
             Some(native) if native.tier == Tier::Optimized || wanted <= native.tier && !is_hot() => {

@@ -123,7 +123,7 @@ impl Engine {
         let programs = flow.pipelines.iter().map(generate).collect::<Result<_>>()?;
         let enter = |entry: &Entry| tenrel_codegen::generate_enter(&flow.plan[entry.index], machine.vectors);
         let entering =
-            flow.plan.entry().map(enter).transpose()?.map(|module| self.cache.find(&module.into(), &machine));
+            flow.plan.entry().map(enter).transpose()?.map(|module| self.cache.find(&module.into(), &machine, false));
         let (engine, options) = (self.clone(), options.clone());
         Ok(Arc::new(Query {
             engine,
@@ -177,7 +177,8 @@ impl Query {
 
     /// The code of a pipeline. It stays while this lives, even if the cache lets it go.
     pub(crate) fn code(&self, pipeline: usize) -> &Arc<Code> {
-        self.codes[pipeline].get_or_init(|| self.engine.cache.find(&self.programs[pipeline].0, &self.machine))
+        let (module, layout) = &self.programs[pipeline];
+        self.codes[pipeline].get_or_init(|| self.engine.cache.find(module, &self.machine, !layout.indexes.is_empty()))
     }
 
     /// Compiles every pipeline well, on this thread alone.

@@ -21,7 +21,7 @@ impl Runner for CompiledRunner<'_> {
     fn prepare(&self, step: Arc<Step>) -> Result<Box<dyn Stepper>> {
         let (machine, team) = (Machine::host(self.options.vector_bits)?, self.engine.team(self.options.threads)?);
         let (module, layout) = tenrel_codegen::generate_step(&step, machine.vectors, self.options.enables(VECTORIZE))?;
-        let (native, _) = self.engine.cache.find(&Arc::new(module), &machine).get(Tier::Optimized, &team)?;
+        let (native, _) = self.engine.cache.find(&Arc::new(module), &machine, false).get(Tier::Optimized, &team)?;
         let code =
             StepCode { sums: native.legs[0].clone(), update: native.legs.get(1).cloned(), layout, owner: native };
         // SAFETY: the code was generated for this step.

@@ -17,6 +17,8 @@ use crate::text::{INLINE_BYTES, Text};
 use crate::tile::{ColumnBuilder, Frame, Rows, scatter};
 use crate::{Header, Layout, ListTile, TileColumn};
 
+const ENTERED_BATCH_ROWS: usize = 1 << 13;
+
 impl Worker {
     pub(super) fn status(&mut self, work: impl FnOnce(&mut Self, &Layout) -> Result<()>) -> i64 {
         let layout = self.layout.clone();
@@ -32,7 +34,10 @@ impl Worker {
             builder.push(&self.frame, column, length, rows.clone());
         }
         self.output_rows += rows.len();
-        self.pour()?;
+        // An index lets few rows of a tile through, so they are gathered for a while.
+        if layout.entered.is_none() || self.output_rows + length > ENTERED_BATCH_ROWS {
+            self.pour()?;
+        }
         self.account()
     }
 

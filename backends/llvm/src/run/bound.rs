@@ -5,9 +5,10 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use arrow::array::RecordBatch;
+use parking_lot::Mutex;
 use tenrel_flow::{Reuse, StateId};
 use tenrel_kernels::{Index, JoinTable};
-use tenrel_plan::{Control, Result, Source};
+use tenrel_plan::{Control, Reservation, Result, Sink, Source};
 
 use super::{Execution, result_of};
 use crate::Query;
@@ -60,7 +61,17 @@ impl Query {
         let mut execution = Execution::new(self.clone(), sources, control);
         execution.tables = bindings.kept.tables.clone().unwrap_or_default();
         execution.bindings = bindings;
-        let (batches, _) = execution.start(None)?.in_one_wave().collect()?;
+        let poured = Arc::new(Mutex::new((vec![], Reservation::new(&execution.control, "a fixpoint"))));
+        let pool = poured.clone();
+        // The rows of a set have no order to keep, and short batches leave no gaps in the heap.
+        let sink = self.entering.is_some().then(|| -> Sink {
+            Arc::new(move |batch: RecordBatch| {
+                let (batches, memory) = &mut *pool.lock();
+                memory.grow(batches.push_mut(batch).get_array_memory_size())
+            })
+        });
+        let (mut batches, _) = execution.start(sink)?.in_one_wave().collect()?;
+        batches.append(&mut poured.lock().0);
         let batches = batches.into_iter().map(|batch| result_of(self, &batch)).collect::<Result<_>>()?;
         let Execution { bindings: Bindings { mut kept, .. }, tables, profile, .. } = execution;
         if !kept.reuse.tables.is_empty() {

@@ -60,7 +60,7 @@ impl Run {
     ) -> Self {
         let (layout, code) = (shared.query.programs[number].1.clone(), shared.query.code(number).clone());
         let pace = Pace::new(&shared, number, &probed);
-        let tier = pace.tier(feeds.iter().filter_map(|(_, feed)| feed.estimated_rows()).sum(), code.cost());
+        let tier = pace.tier(feeds.iter().filter_map(|(_, feed)| feed.estimated_rows()).sum(), code.cost);
         // Waking a thread takes longer than a round of a fixpoint may.
         let is_short = |(_, feed): &(usize, Feed)| feed.exact_rows().is_some_and(|rows| pace.is_brief(rows));
         let members = if shared.is_serial || feeds.iter().all(is_short) { 1 } else { usize::MAX };

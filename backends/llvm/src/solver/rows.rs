@@ -1,12 +1,15 @@
 //! The rows of a relation, in the order of the rounds that added them.
 
+use std::mem::take;
 use std::ops::Range;
 
 use arrow::array::{Array, RecordBatch, RecordBatchOptions};
-use arrow::compute::concat_batches;
+use arrow::compute::{concat, concat_batches};
 use arrow::datatypes::SchemaRef;
+use itertools::Itertools;
 use tenrel_plan::{Batches, Result, Source, Version};
 
+const BATCH_ROWS: usize = 1 << 13;
 /// A batch of fewer rows costs more to hand out than to copy.
 const FEW_ROWS: usize = 1 << 10;
 const MOST_SHORT_BATCHES: usize = 32;
@@ -63,34 +66,54 @@ impl Rows {
         parts
     }
 
-    /// Begins a round with these rows.
+    /// Begins a round with these rows. Many are copied into batches of one size, which leave no gaps in the heap.
     pub fn add_round(&mut self, batches: Vec<RecordBatch>) -> Result<()> {
         self.old = self.count();
-        for batch in batches.into_iter().filter(|batch| batch.num_rows() > 0) {
-            let (_, mut columns, rows) = batch.into_parts();
-            columns.iter_mut().filter(|_| rows >= FEW_ROWS).for_each(Array::shrink_to_fit);
-            self.bytes += columns.iter().map(|column| bytes_of(column)).sum::<usize>();
-            let options = RecordBatchOptions::new().with_row_count(Some(rows));
-            self.batches.push(RecordBatch::try_new_with_options(self.schema.clone(), columns, &options)?);
-            self.ends.push(self.count() + rows);
-            self.gather_short_batches()?;
+        let mut left: usize = batches.iter().map(RecordBatch::num_rows).sum();
+        let (mut parts, mut rows) = (vec![], 0);
+        for batch in batches {
+            let mut first = 0;
+            while first < batch.num_rows() {
+                let taken = (batch.num_rows() - first).min(BATCH_ROWS - rows);
+                parts.push(batch.slice(first, taken));
+                (first, rows, left) = (first + taken, rows + taken, left - taken);
+                if rows == BATCH_ROWS || left == 0 {
+                    self.push(copied(&self.schema, &take(&mut parts), take(&mut rows))?)?;
+                }
+            }
         }
         Ok(())
+    }
+
+    fn push(&mut self, batch: RecordBatch) -> Result<()> {
+        self.bytes += batch.get_array_memory_size();
+        self.ends.push(self.count() + batch.num_rows());
+        self.batches.push(batch);
+        self.gather_short_batches()
     }
 
     fn gather_short_batches(&mut self) -> Result<()> {
         let Some(first) = self.batches.len().checked_sub(MOST_SHORT_BATCHES) else { return Ok(()) };
         if self.batches[first..].iter().all(|batch| batch.num_rows() < FEW_ROWS) {
             let gathered = concat_batches(&self.schema, &self.batches[first..])?;
-            self.batches.splice(first.., [gathered]);
+            self.bytes += gathered.get_array_memory_size();
+            self.bytes -=
+                self.batches.splice(first.., [gathered]).map(|short| short.get_array_memory_size()).sum::<usize>();
             self.ends.drain(first..self.ends.len() - 1);
         }
         Ok(())
     }
 }
 
-fn bytes_of(column: &dyn Array) -> usize {
-    column.data_type().primitive_width().map_or_else(|| column.get_buffer_memory_size(), |width| width * column.len())
+/// Unlike `concat_batches`, this never returns a slice that would keep a larger array alive.
+fn copied(schema: &SchemaRef, parts: &[RecordBatch], rows: usize) -> Result<RecordBatch> {
+    let column = |column: usize| {
+        let nothing = parts[0].column(column).slice(0, 0);
+        concat(&parts.iter().map(|part| &**part.column(column)).chain([&*nothing]).collect_vec())
+    };
+    let (columns, options) =
+        ((0..schema.fields().len()).map(column), RecordBatchOptions::new().with_row_count(Some(rows)));
+    Ok(RecordBatch::try_new_with_options(schema.clone(), columns.try_collect()?, &options)?)
 }
 
 /// Batches as the input of a plan.

@@ -60,7 +60,7 @@ impl Stores<'_> {
         for round in 1.. {
             for &relation in relations {
                 let replaced = self[relation].commit()?;
-                retired_of(relation).map_or(Ok(()), |retired| self[retired].derive(replaced))?;
+                retired_of(relation).map_or(Ok(()), |retired| self.give(fixpoint, retired, replaced))?;
             }
             tombstones.iter().try_for_each(|own| self[own.retired].commit().map(drop))?;
             self.run_tasks(fixpoint, &mut tasks[adding..], round)?;

@@ -15,10 +15,10 @@ use crate::{ColumnId, Comparison, Expr, Version};
 
 /// Costs are about nanoseconds.
 const SCAN_COST: f64 = 0.5;
-const VISIT_COST: f64 = 1.5;
-const LOOKUP_COST: f64 = 4.0;
+const VISIT_COST: f64 = 2.0;
+const LOOKUP_COST: f64 = 10.0;
 /// In an index of more than `CACHED_ROWS`.
-const MISS_COST: f64 = 12.0;
+const MISS_COST: f64 = 25.0;
 const CACHED_ROWS: f64 = 200_000.0;
 const ENTER_COST: f64 = 25.0;
 /// An index for a recursive rule is taken to serve this many rounds.
