@@ -4,8 +4,6 @@ use std::sync::atomic::{AtomicBool, AtomicU8, Ordering::SeqCst};
 use std::time::Duration;
 use std::{process, thread};
 
-use crate::Monitor;
-
 use crate::shell::report::Report;
 
 /// What shells report for a process that SIGINT ended.
@@ -18,14 +16,14 @@ const CANCELLING: u8 = 2;
 static STATE: AtomicU8 = AtomicU8::new(IDLE);
 static AT_PROMPT: AtomicBool = AtomicBool::new(false);
 
-pub fn install(monitor: Monitor) -> Result<(), Report> {
+pub fn install(cancel: impl Fn() + Clone + Send + 'static) -> Result<(), Report> {
     let handler = move || {
         let was_running = STATE.compare_exchange(RUNNING, CANCELLING, SeqCst, SeqCst).is_ok();
         if was_running {
-            monitor.cancel();
-            let monitor = monitor.clone();
+            cancel();
+            let cancel = cancel.clone();
             // If no thread can be had, the one attempt above has to do.
-            let _ = thread::Builder::new().spawn(move || insist(&monitor));
+            let _ = thread::Builder::new().spawn(move || insist(cancel));
         } else if !AT_PROMPT.load(SeqCst) {
             // A script is waiting for input, or this is the second Ctrl-C: nothing would look at a flag.
             announce();
@@ -36,9 +34,9 @@ pub fn install(monitor: Monitor) -> Result<(), Report> {
 }
 
 /// The session ignores a cancellation that comes just before it takes the statement up.
-fn insist(monitor: &Monitor) {
+fn insist(cancel: impl Fn()) {
     while is_requested() {
-        monitor.cancel();
+        cancel();
         thread::sleep(Duration::from_millis(50));
     }
 }

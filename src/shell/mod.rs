@@ -1,6 +1,7 @@
 //! The `tenrel` command: a prompt on a terminal, and a runner of scripts everywhere else.
 
 mod complete;
+mod datalog;
 mod interrupt;
 mod output;
 mod progress;
@@ -63,6 +64,8 @@ struct Arguments {
 enum Action {
     /// Run the statements of a file and exit
     Run { script: PathBuf },
+    /// Run a Datalog program on fact files, as Soufflé does
+    Datalog(Box<datalog::Flags>),
 }
 
 /// `arguments` start with the command's name. Returns its exit code.
@@ -84,12 +87,18 @@ pub fn run_command(arguments: Vec<OsString>) -> u8 {
 
 fn run(arguments: &Arguments) -> Result<(), Stop> {
     if arguments.action.is_some() && !arguments.commands.is_empty() {
-        refuse_flags("give either `-c` or `run`, not both");
+        let action = if matches!(arguments.action, Some(Action::Run { .. })) { "run" } else { "datalog" };
+        refuse_flags(&format!("give either `-c` or `{action}`, not both"));
     }
+    let script = match &arguments.action {
+        Some(Action::Datalog(flags)) => return datalog::run(flags, arguments),
+        Some(Action::Run { script }) => Some(script),
+        None => None,
+    };
     let settings = Settings { format: arguments.format, timing: arguments.timing };
     let mut shell = Shell::new(open_session(arguments)?, settings)?;
-    let outcome = match &arguments.action {
-        Some(Action::Run { script }) => shell.run_file(script),
+    let outcome = match script {
+        Some(script) => shell.run_file(script),
         None if !arguments.commands.is_empty() => arguments.commands.iter().try_for_each(|text| shell.run_text(text)),
         None if io::stdin().is_terminal() => prompt::converse(&mut shell),
         None => shell.run_script(io::stdin(), Some("<stdin>")),
@@ -112,14 +121,16 @@ fn open_session(arguments: &Arguments) -> Result<Session, Report> {
         match value.as_ref().map(|value| session.set(name, value)) {
             // The flag is right, but this machine cannot honour it.
             Some(Err(error)) if error.kind() == ErrorKind::Unsupported => return Err(error.into()),
-            Some(Err(error)) => {
-                let help = error.help().map(|help| format!("; {help}")).unwrap_or_default();
-                refuse_flags(&format!("--{}: {}{help}", name.replace('_', "-"), error.message()));
-            }
+            Some(Err(error)) => refuse_setting(name, &error),
             _ => {}
         }
     }
     Ok(session)
+}
+
+fn refuse_setting(name: &str, error: &crate::Error) -> ! {
+    let help = error.help().map(|help| format!("; {help}")).unwrap_or_default();
+    refuse_flags(&format!("--{}: {}{help}", name.replace('_', "-"), error.message()))
 }
 
 /// Exits as for any other wrong flag.

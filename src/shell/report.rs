@@ -56,6 +56,16 @@ impl Report {
         Self { place: Some(Box::new(place)), ..self }
     }
 
+    pub fn in_source(self, tenrel_datalog::Place { path, line, text, span }: tenrel_datalog::Place) -> Self {
+        let before = text[..span.start].rsplit('\n').next().unwrap_or_default();
+        let position = before.chars().fold(Position { line, column: 1 }, Position::after);
+        let script = path.map(|path| printable_lines(&path.display().to_string()).into_owned());
+        // The excerpt ends with its line, whichever way that does.
+        let end = text[span.start..].find(['\r', '\n']).map_or(text.len(), |length| span.start + length);
+        let excerpt = Some(excerpt(&text[..end], span));
+        Self { place: Some(Box::new(Place { script, position, excerpt })), ..self }
+    }
+
     pub fn print(&self) {
         let mut group = Group::with_title(Level::ERROR.primary_title(presentable(&self.message)));
         if let Some(Place { script, position: Position { line, column }, excerpt }) = self.place.as_deref() {

@@ -63,7 +63,8 @@ pub struct Shell {
 
 impl Shell {
     pub fn new(session: Session, settings: Settings) -> Result<Self, Report> {
-        interrupt::install(session.monitor())?;
+        let monitor = session.monitor();
+        interrupt::install(move || monitor.cancel())?;
         Ok(Self { progress: Progress::new(session.monitor()), session: Arc::new(session), settings, open_scripts: 0 })
     }
 
@@ -158,7 +159,7 @@ impl Shell {
     }
 }
 
-fn readable(time: Duration) -> String {
+pub fn readable(time: Duration) -> String {
     match time.as_secs_f64() {
         seconds @ 1.0.. => format!("{seconds:.3} s"),
         seconds => format!("{:.2} ms", seconds * 1e3),

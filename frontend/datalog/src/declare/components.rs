@@ -142,10 +142,12 @@ impl<'a> Instantiation<'a> {
         for base in bases {
             self.apply(base, nested.outer.as_ref(), &scope, scope.prefix.clone(), &hidden, depth + 1)?;
         }
+        // A base that is a parameter could not know what would be overridden.
+        let is_generic = bases.iter().any(|base| scope.arguments.contains_key(&base.name.text));
         for Name { text, span } in own {
             let allows = |(item, _): &Placed| {
                 matches!(item, Item::Relation(relation)
-                    if relation.is_overridable && relation.names.iter().any(|name| name.text == *text))
+                    if (relation.is_overridable || is_generic) && relation.names.iter().any(|name| name.text == *text))
             };
             if !self.placed[start..].iter().any(allows) {
                 return Err(span.invalid(format!("no base of `{name}` declares `{text}` as `overridable`")));

@@ -9,7 +9,7 @@ use tenrel_plan::{Error, ErrorKind, Result, plural};
 use super::read::unreadable;
 use crate::declare::{Field, Relation, TypeId};
 use crate::dialect::Kind;
-use crate::values::{Rows, Tables, Values, Word, excerpt};
+use crate::values::{NIL, Rows, Tables, Values, Word, excerpt};
 
 const MAX_BYTES: u64 = 1 << 30;
 
@@ -49,7 +49,7 @@ fn fields(json: &Value, declared: &[Field], values: &Values, tables: &mut Tables
 fn value(json: &Value, ty: TypeId, values: &Values, tables: &mut Tables) -> Result<Word> {
     let declared = &values.types[ty];
     match (declared.kind, json) {
-        (Kind::Record, Value::Null) => values.parse(b"nil", ty, tables),
+        (Kind::Record, Value::Null) => Ok(NIL),
         (Kind::Record, _) => {
             let words = fields(json, &declared.fields, values, tables)?;
             tables.pack(None, words.into_iter().zip(declared.fields.iter().map(|field| values.types[field.ty].kind)))

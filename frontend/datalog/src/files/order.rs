@@ -7,7 +7,7 @@ use tenrel_plan::{Reservation, Result};
 
 use crate::declare::{Field, TypeId};
 use crate::dialect::Kind;
-use crate::values::{Style, Values, Word, append_words};
+use crate::values::{NIL, Style, Values, Word, append_words};
 
 const SIGN: Word = 1 << 63;
 
@@ -110,7 +110,8 @@ fn to_keys(words: &mut [Word], ty: TypeId, values: &Values, memory: &mut Reserva
                 memory.grow(texts.len() - start)?;
                 distinct.push((word, start..texts.len()));
             }
-            distinct.sort_unstable_by_key(|(_, text)| &texts[text.clone()]);
+            let is_record = values.types[ty].kind == Kind::Record;
+            distinct.sort_unstable_by_key(|(word, text)| (!is_record || *word != NIL, &texts[text.clone()]));
             ranked.extend(distinct.into_iter().map(|(word, _)| word));
             ranks.extend(ranked.iter().copied().zip(0..));
             words.iter_mut().for_each(|word| *word = ranks[&*word]);

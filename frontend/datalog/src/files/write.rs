@@ -20,7 +20,7 @@ const BUFFER_BYTES: usize = 1 << 16;
 #[derive(Clone, Copy, Debug)]
 pub enum Destination<'a> {
     Folder(&'a Path),
-    /// Every relation goes there, whatever its `.output` says.
+    /// Every relation goes there with a header, whatever its `.output` says.
     StandardOutput,
 }
 
@@ -65,6 +65,10 @@ pub fn write<'a>(
                 let writer = Writer { channel, relation, values, sorted: &sorted };
                 match channel.target(destination) {
                     Some(path) => finished.extend(writer.to_file(&path)?),
+                    None if matches!(destination, Destination::StandardOutput) => {
+                        let channel = &Channel { has_header: true, ..channel.clone() };
+                        Writer { channel, ..writer }.to_stream(standard_output, standard_name, true)?;
+                    }
                     None => writer.to_stream(standard_output, standard_name, true)?,
                 }
             }

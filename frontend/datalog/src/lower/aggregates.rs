@@ -91,8 +91,8 @@ impl RuleLowering<'_, '_> {
         }
     }
 
-    /// Soufflé adds a value for each row of a single atom. Of any larger body, it adds one for each way to give values to
-    /// the named variables, so that a wildcard multiplies only a count.
+    /// Soufflé takes a value for each row of a single atom. Of any larger body, it takes one for each way to give values
+    /// to the named variables, so that there a wildcard multiplies nothing.
     fn takes_distinct_values(&self, aggregate: &Aggregate) -> bool {
         let atoms =
             aggregate.body.iter().filter_map(|goal| if let Goal::Present(atom) = goal { Some(atom) } else { None });
@@ -106,7 +106,7 @@ impl RuleLowering<'_, '_> {
             .iter()
             .filter(|goal| matches!(goal, Goal::Present(_) | Goal::Construct(..)))
             .flat_map(Goal::vars);
-        !matches!(aggregate.reducer, Reducer::Count | Reducer::Min | Reducer::Max)
+        !matches!(aggregate.reducer, Reducer::Min | Reducer::Max)
             && !is_single
             && bound.any(|var| self.variables[var].role == Role::Wildcard)
     }

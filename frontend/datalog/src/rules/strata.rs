@@ -1,4 +1,4 @@
-//! A relation must be complete before a rule negates or aggregates it.
+//! A relation must be complete before a rule negates or aggregates it, and no recursion may count.
 
 use std::collections::{HashMap, VecDeque};
 
@@ -45,6 +45,14 @@ pub fn stratify(rules: &[Rule], declarations: &Declarations) -> Result<Component
     let pairs = edges.iter().map(|(head, (atom, _))| (*head, atom.relation));
     let components = components(declarations.relations.len(), pairs.clone());
     let in_cycle = |head: RelationId, atom: &Atom| components[head] == components[atom.relation];
+    for rule in rules {
+        let counts = |goal: &&Goal| matches!(goal, Goal::Apply(_, Operator::Intrinsic(Intrinsic::Counter), _));
+        if let Some(Goal::Apply(var, ..)) = rule.body.iter().find(counts)
+            && reads(&rule.body).iter().any(|(atom, _)| in_cycle(rule.head.relation, atom))
+        {
+            return Err(rule.variables[*var].span.invalid("`autoinc()` cannot be in a recursive rule"));
+        }
+    }
     let Some(&(head, (atom, Some(verb)))) =
         edges.iter().find(|(head, (atom, verb))| verb.is_some() && in_cycle(*head, atom))
     else {

@@ -102,7 +102,9 @@ impl Preprocessor<'_> {
                 "error" => return Err(span.invalid(self.sources.text(span))),
                 "warning" | "line" => {}
                 _ => {
-                    return Err(span.syntax(format!("unknown directive `#{name}`")).with_help("comments start with //"));
+                    return Err(span
+                        .syntax(format!("unknown directive `#{name}`"))
+                        .with_help("comments start with //"));
                 }
             }
         }

@@ -18,7 +18,7 @@ use tenrel_plan::{Control, Error, Result};
 pub use self::columns::{Rows, append_words};
 pub use self::external::{External, Reducing, Translation};
 pub use self::functions::Operation;
-pub use self::tables::Tables;
+pub use self::tables::{NIL, Tables};
 pub use self::text::{Style, excerpt};
 use crate::Dialect;
 use crate::declare::Types;
@@ -78,7 +78,7 @@ impl Values {
         let range = self.dialect.range(kind);
         match *constant {
             Constant::Symbol(ref text) => self.write().symbol(text.as_bytes()),
-            Constant::Nil => Ok(tables::NIL),
+            Constant::Nil => Ok(NIL),
             Constant::Float(ref text) => self.dialect.parse(text.as_bytes(), kind),
             Constant::Integer(value) | Constant::Bits(value) if kind.is_float() => Ok(self.dialect.float(value as f64)),
             Constant::Bits(value) if kind == Kind::Number && (range.end..2 * range.end).contains(&value) => {
