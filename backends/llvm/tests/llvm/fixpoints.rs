@@ -1,6 +1,7 @@
 //! The compiled solver against naive evaluation, on random rules.
 
 mod body;
+mod drift;
 mod functions;
 mod graphs;
 mod programs;
@@ -16,6 +17,8 @@ use itertools::{Itertools, iproduct};
 use tenrel_llvm::{Engine, JoinOrders, Level, Options};
 use tenrel_plan::fixpoint::{Contents, Fixpoint, Solver};
 use tenrel_reference::Naive;
+
+use crate::support::options;
 
 #[derive(Clone, Default)]
 struct Program {
@@ -85,8 +88,11 @@ impl Program {
     fn check(&self, seed: u64, engine: &Arc<Engine>) -> Result<usize, String> {
         let expected = self.expected();
         let orders = [JoinOrders::Background, JoinOrders::Blocking, JoinOrders::Ahead, JoinOrders::Written];
+        // Rules this small would otherwise only be interpreted.
+        let disabled: &[&str] =
+            [&[][..], &["quick_tier"], &[], &["quick_tier", "multiway_joins"], &["quick_tier"]][seed as usize % 5];
         for (join_orders, threads) in iproduct!(orders, [1, 3]) {
-            let options = &Options { join_orders, threads, vector_bits: Some(128 << (seed % 3)), ..Options::default() };
+            let options = &Options { join_orders, threads, ..options(128 << (seed % 3), disabled) };
             let Some(fault) = self.fault(&expected, engine, options) else { continue };
             let small = self.clone().shrink(engine, options);
             let fault = small.fault(&small.expected(), engine, options).unwrap_or(fault);
@@ -112,10 +118,10 @@ fn check_many(seeds: u64, generate: fn(&mut Rng) -> Program) {
 
 #[test]
 fn random_programs() {
-    check_many(40, programs::random);
+    check_many(20, programs::random);
 }
 
 #[test]
 fn random_patterns_in_graphs() {
-    check_many(16, graphs::random);
+    check_many(12, graphs::random);
 }

@@ -1,6 +1,7 @@
 //! The value of an expression for one row.
 
 use std::collections::HashMap;
+use std::collections::hash_map::Entry;
 use std::sync::Arc;
 
 use arrow::array::{ArrayRef, AsArray};
@@ -123,10 +124,11 @@ impl<'a> Frame<'a> {
             FeedValues::List(list) | FeedValues::Sequence(list) => self.array(list).map(Argument::List),
         });
         let arguments = arguments.collect::<Result<Vec<_>>>()?;
-        if !self.models.contains_key(&expr) {
-            self.models.insert(expr, function_of(plan, value, feeds, name)?);
-        }
-        Scalar::only(&Reference.evaluate(&self.models[&expr], &arguments, 1)?[0])
+        let function = match self.models.entry(expr) {
+            Entry::Occupied(known) => known.into_mut(),
+            Entry::Vacant(place) => place.insert(function_of(plan, value, feeds, name)?),
+        };
+        Scalar::only(&Reference.evaluate(function, &arguments, 1)?[0])
     }
 }
 

@@ -91,17 +91,31 @@ impl Generator {
             self.aggregate(rng);
         }
         for head in heads {
-            for number in 0..rng.usize(1..4) {
-                self.derive(rng, head, number > 0 && self.current.contains(&head));
+            for number in 0..rng.usize(2..4) {
+                let is_recursive = number > 0 && self.current.contains(&head);
+                self.add_telling_rule(|generator| generator.derive(rng, head, is_recursive));
             }
-            if matches!(self.merge(head), Merge::Set) && one_in(rng, 4) {
-                self.retire(rng, head);
+            if matches!(self.merge(head), Merge::Set) && one_in(rng, 3) {
+                self.add_telling_rule(|generator| generator.retire(rng, head));
             }
             if one_in(rng, 8) {
                 self.program.fixpoint.relations[head].limit = Some(rng.usize(1..12));
             }
         }
         self.earlier.append(&mut self.current);
+    }
+
+    /// Most random rules change nothing, so a few are tried.
+    fn add_telling_rule(&mut self, mut add: impl FnMut(&mut Self)) {
+        let before = self.program.expected();
+        add(self);
+        for _ in 0..3 {
+            if self.program.expected() != before {
+                return;
+            }
+            self.program.fixpoint.rules.pop();
+            add(self);
+        }
     }
 
     fn fill(&self, body: &mut Body, atoms: usize, is_recursive: bool) {
