@@ -21,6 +21,8 @@ const CAPACITY: NonZero<usize> = NonZero::new(256).unwrap();
 /// About what optimized code takes to compile, for each value of the module.
 const COMPILE_TIME_PER_VALUE: Duration = Duration::from_micros(15);
 
+/// About what quick code takes to compile, for a module that is worth interpreting.
+const QUICK_COMPILE_TIME: Duration = Duration::from_millis(3);
 /// The loops of a rule are few values with many branches, and gain less from being optimized.
 const RULE_FACTOR: u32 = 4;
 
@@ -73,13 +75,14 @@ impl Code {
     /// unless that is interpreted.
     pub fn get(&self, wanted: Tier, team: &Team) -> Result<(Arc<Native>, Duration)> {
         let current = self.native.read().clone();
-        let is_hot = || Duration::from_nanos(self.quick_nanos.load(Relaxed)) > self.cost;
+        let spent = Duration::from_nanos(self.quick_nanos.load(Relaxed));
+        let is_hot = |tier| spent > if tier == Tier::Interpreted { QUICK_COMPILE_TIME } else { self.cost };
         let (tier, _turn) = match current {
             None => (wanted, self.compiling.lock()),
-            Some(native) if native.tier == Tier::Optimized || wanted <= native.tier && !is_hot() => {
+            Some(native) if native.tier == Tier::Optimized || wanted <= native.tier && !is_hot(native.tier) => {
                 return Ok((native, Duration::ZERO));
             }
-            Some(native) if native.tier == Tier::Interpreted => (Tier::Optimized, self.compiling.lock()),
+            Some(native) if native.tier == Tier::Interpreted => (wanted.max(Tier::Quick), self.compiling.lock()),
             Some(native) => match self.compiling.try_lock() {
                 Some(turn) => (Tier::Optimized, turn),
                 None => return Ok((native, Duration::ZERO)),

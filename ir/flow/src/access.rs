@@ -26,8 +26,25 @@ impl Lowering {
         for expr in access.exprs_mut() {
             *expr = self.expr(&mut pipe, *expr)?;
         }
+        if let Access::Check { lookup, .. } | Access::Seek { lookup, .. } = &access
+            && lookup.prefetches
+        {
+            self.prefetch(&mut pipe, lookup);
+        }
         pipe.operations.push(Operation::Step(Step::Access(access)));
         Ok(pipe)
+    }
+
+    /// A key's bucket and then its run are each asked for a whole tile before they are read, so that the waits overlap.
+    fn prefetch(&mut self, pipe: &mut Pipe, lookup: &Lookup) {
+        let hash = self.new_column("hash", DataType::Int64, |facts| facts);
+        let locate = Step::Hash { index: lookup.index, keys: lookup.keys.clone(), hash };
+        let Index { values, kind, .. } = &self.plan[lookup.index];
+        let has_runs = !values.is_empty() && matches!(kind, IndexKind::Runs | IndexKind::Rounds);
+        let check = has_runs.then(|| Step::Access(Access::Check { lookup: lookup.clone(), is_wanted: true }));
+        for step in [locate].into_iter().chain(check) {
+            pipe.operations.extend([Operation::Step(step), Operation::Exit(Exit::pack(None))]);
+        }
     }
 
     /// Rows are hashed and their places prefetched as they come, and then entered a tile at a time.

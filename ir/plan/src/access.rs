@@ -12,7 +12,8 @@ cranelift_entity::entity_impl!(IndexId, "index");
 #[derive(Clone, Debug)]
 pub struct Index {
     pub name: String,
-    /// Alike as under [`crate::Comparison::NotDistinct`]. What is not nullable here must not be NULL in a row.
+    /// Alike as under [`crate::Comparison::NotDistinct`]. What is not nullable here must not be NULL in a row
+    /// that is entered.
     pub keys: Fields,
     pub values: Fields,
     pub kind: IndexKind,
@@ -45,6 +46,8 @@ pub struct Lookup {
     pub index: IndexId,
     pub keys: Vec<ColumnId>,
     pub version: Version,
+    /// The index is out of the cache, so its memory is asked for a tile ahead.
+    pub prefetches: bool,
 }
 
 /// Each row of a plan's result is entered in an index. Only those with a new key are returned, and those with a new
@@ -119,7 +122,7 @@ impl crate::Plan {
 
     pub fn access_text(&self, access: &Access) -> String {
         let list = |columns: &[ColumnId]| self.columns_text(columns.iter().copied());
-        let place = |Lookup { index, keys, version }: &Lookup| {
+        let place = |Lookup { index, keys, version, .. }: &Lookup| {
             format!("{}{} at [{}]", version.prefix(), self[*index].name, list(keys))
         };
         match access {

@@ -2,7 +2,7 @@
 
 use std::collections::HashMap;
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use arrow::array::RecordBatch;
 use parking_lot::Mutex;
@@ -48,23 +48,26 @@ impl Kept {
 pub(crate) struct Outcome {
     pub batches: Vec<RecordBatch>,
     pub kept: Kept,
+    pub time: Duration,
     pub compile_time: Duration,
 }
 
-impl Query {
-    pub(crate) fn run_bound(
-        self: &Arc<Self>,
-        sources: Vec<Arc<dyn Source>>,
-        control: Arc<Control>,
-        bindings: Bindings,
-    ) -> Result<Outcome> {
-        let mut execution = Execution::new(self.clone(), sources, control);
+pub(crate) struct Job {
+    pub query: Arc<Query>,
+    pub sources: Vec<Arc<dyn Source>>,
+    pub bindings: Bindings,
+}
+
+impl Job {
+    pub fn run(self, control: &Arc<Control>) -> Result<Outcome> {
+        let (Self { query, sources, bindings }, start) = (self, Instant::now());
+        let mut execution = Execution::new(query.clone(), sources, control.clone());
         execution.tables = bindings.kept.tables.clone().unwrap_or_default();
         execution.bindings = bindings;
         let poured = Arc::new(Mutex::new((vec![], Reservation::new(&execution.control, "a fixpoint"))));
         let pool = poured.clone();
         // The rows of a set have no order to keep, and short batches leave no gaps in the heap.
-        let sink = self.entering.is_some().then(|| -> Sink {
+        let sink = query.entering.is_some().then(|| -> Sink {
             Arc::new(move |batch: RecordBatch| {
                 let (batches, memory) = &mut *pool.lock();
                 memory.grow(batches.push_mut(batch).get_array_memory_size())
@@ -72,11 +75,11 @@ impl Query {
         });
         let (mut batches, _) = execution.start(sink)?.in_one_wave().collect()?;
         batches.append(&mut poured.lock().0);
-        let batches = batches.into_iter().map(|batch| result_of(self, &batch)).collect::<Result<_>>()?;
+        let batches = batches.into_iter().map(|batch| result_of(&query, &batch)).collect::<Result<_>>()?;
         let Execution { bindings: Bindings { mut kept, .. }, tables, profile, .. } = execution;
         if !kept.reuse.tables.is_empty() {
             kept.tables.get_or_insert(tables);
         }
-        Ok(Outcome { batches, kept, compile_time: profile.compile_time() })
+        Ok(Outcome { batches, kept, time: start.elapsed(), compile_time: profile.compile_time() })
     }
 }

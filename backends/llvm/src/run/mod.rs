@@ -14,7 +14,7 @@ use tenrel_flow::{Input, State, StateId};
 use tenrel_kernels::{Index, JoinTable, Team};
 use tenrel_plan::{Control, Error, Result, Sink, Source};
 
-pub(crate) use self::bound::{Bindings, Kept, Outcome};
+pub(crate) use self::bound::{Bindings, Job, Kept, Outcome};
 use self::morsels::Feed;
 use self::output::Output;
 use self::pipeline::Run;

@@ -16,12 +16,12 @@ pub(super) struct Profile {
 
 /// Of one order.
 #[derive(Default)]
-struct Use {
+pub(super) struct Use {
     order: String,
     first_round: usize,
-    runs: usize,
-    rows: usize,
-    time: Duration,
+    pub runs: usize,
+    pub rows: usize,
+    pub time: Duration,
 }
 
 impl Profile {
@@ -36,11 +36,8 @@ impl Profile {
         uses.len() - 1
     }
 
-    pub fn record(&mut self, rule: usize, order: usize, rows: usize, time: Duration) {
-        let used = &mut self.rules[rule].1[order];
-        used.runs += 1;
-        used.rows += rows;
-        used.time += time;
+    pub fn used(&mut self, rule: usize, order: usize) -> &mut Use {
+        &mut self.rules[rule].1[order]
     }
 }
 

@@ -15,7 +15,7 @@ use tenrel_plan::{IndexKind, Reservation, Result, Source, Version};
 use super::rows::{Given, Rows};
 use super::statistics::Samples;
 use super::{CompiledSolver, Prepared};
-use crate::run::{Bindings, Outcome};
+use crate::run::{Bindings, Job};
 
 pub(super) struct Store {
     pub rows: Rows,
@@ -31,6 +31,8 @@ pub(super) struct Store {
 struct Growth {
     own: Option<Arc<Index>>,
     merger: Option<Merger>,
+    /// In place of that, for a lattice with no tombstones: finds the rows that have the best values.
+    keeping_best: Option<Prepared>,
     /// What this round has derived so far.
     derived: Vec<RecordBatch>,
 }
@@ -65,11 +67,9 @@ impl Store {
         Ok(())
     }
 
-    /// Ends a round. Returns the rows that it has replaced.
-    pub fn commit(&mut self) -> Result<Vec<RecordBatch>> {
-        let Some(growth) = &mut self.growth else { return Ok(vec![]) };
-        let (mut added, mut retired) = (take(&mut growth.derived), vec![]);
-        if let Some(merger) = growth.merger.as_mut().filter(|_| !added.is_empty()) {
+    fn add_round(&mut self, mut added: Vec<RecordBatch>) -> Result<Vec<RecordBatch>> {
+        let (merger, mut retired) = (self.growth.as_mut().and_then(|growth| growth.merger.as_mut()), vec![]);
+        if let Some(merger) = merger.filter(|_| !added.is_empty()) {
             let merged = merger.merge(&added)?;
             (added, retired) = (merged.added, merged.retired);
         }
@@ -115,8 +115,34 @@ impl<'a> Stores<'a> {
         for relation in relations {
             let own = fixpoint.own_index(relation).map(|_| self.new_index());
             let merger = Merger::new(&fixpoint.relations[relation], &self.solver.control);
-            self[relation].growth = Some(Growth { own, merger, derived: vec![] });
+            self[relation].growth = Some(Growth { own, merger, keeping_best: None, derived: vec![] });
         }
+    }
+
+    /// The relation is a lattice with no tombstones.
+    pub fn keep_only_best(&mut self, fixpoint: &Fixpoint, relation: RelationId) -> Result<()> {
+        let prepared = fixpoint.own_index(relation).map(|own| self.solver.prepare(fixpoint.keeping_best(own)?));
+        if let Some(growth) = &mut self[relation].growth {
+            (growth.merger, growth.keeping_best) = (None, prepared.transpose()?);
+        }
+        Ok(())
+    }
+
+    /// Those of `batches` that a lattice with no tombstones keeps; and all of them for any other relation.
+    pub fn best_of(&self, relation: RelationId, batches: Vec<RecordBatch>) -> Result<Vec<RecordBatch>> {
+        match &self[relation].growth {
+            Some(Growth { own: Some(own), keeping_best: Some(prepared), .. }) if !batches.is_empty() => {
+                self.pass(prepared, own.clone(), batches, false)
+            }
+            _ => Ok(batches),
+        }
+    }
+
+    /// Ends a round. Returns the rows that it has replaced.
+    pub fn commit(&mut self, relation: RelationId) -> Result<Vec<RecordBatch>> {
+        let derived = self[relation].growth.as_mut().map(|growth| take(&mut growth.derived)).unwrap_or_default();
+        let added = self.best_of(relation, derived)?;
+        self[relation].add_round(added)
     }
 
     /// A set's own index holds just its rows, so later rules can read it.
@@ -150,21 +176,22 @@ impl<'a> Stores<'a> {
     pub fn give(&mut self, fixpoint: &Fixpoint, relation: RelationId, mut batches: Vec<RecordBatch>) -> Result<()> {
         let own = self[relation].growth.as_ref().and_then(|growth| growth.own.clone());
         if let Some((index, key)) = own.zip(fixpoint.own_index(relation)).filter(|_| !batches.is_empty()) {
-            batches = self.enter(&self.solver.prepare(fixpoint.entering(key, true)?)?, index, batches, false)?;
+            batches = self.pass(&self.solver.prepare(fixpoint.entering(key, true)?)?, index, batches, false)?;
         }
         self[relation].derive(batches)
     }
 
-    fn enter(
+    /// Runs a plan of one source and one index.
+    fn pass(
         &self,
-        entering: &Prepared,
+        prepared: &Prepared,
         index: Arc<Index>,
         batches: Vec<RecordBatch>,
         is_serial: bool,
     ) -> Result<Vec<RecordBatch>> {
         let bindings = Bindings { indexes: [index].into(), is_serial, most_fan_out: Some(1), ..Bindings::default() };
-        let outcome =
-            entering.query.run_bound(vec![Arc::new(Given(batches))], self.solver.control.clone(), bindings)?;
+        let job = Job { query: prepared.query.clone(), sources: vec![Arc::new(Given(batches))], bindings };
+        let outcome = job.run(&self.solver.control)?;
         self.solver.profile.lock().compile_time += outcome.compile_time;
         Ok(outcome.batches)
     }
@@ -195,15 +222,15 @@ impl<'a> Stores<'a> {
                 let whole = concat_batches(&self[key.relation].rows.schema, &batches)?;
                 batches = vec![take_record_batch(&whole, &sort_to_indices(whole.column(key.values[0]), None, None)?)?];
             }
-            self.enter(&entering, index.clone(), batches, key.is_sorted)?;
+            self.pass(&entering, index.clone(), batches, key.is_sorted)?;
         }
         let relation = key.relation;
         self[relation].indexes.insert(key, Shared { index: index.clone(), entered: all, entering: Some(entering) });
         Ok(index)
     }
 
-    /// Brings the indexes that a plan reads up to date, and runs it. Their runs multiply the most fan-out.
-    pub fn run(&mut self, fixpoint: &Fixpoint, prepared: &Prepared, bindings: Bindings) -> Result<Outcome> {
+    /// Brings the indexes that a plan reads up to date. Their runs multiply the most fan-out.
+    pub fn bind(&mut self, fixpoint: &Fixpoint, prepared: &Prepared, bindings: Bindings) -> Result<Job> {
         let (read, entered) = prepared.indexes.split_at(prepared.indexes.len() - usize::from(prepared.enters()));
         let mut indexes = read.iter().map(|key| self.current_index(fixpoint, key)).collect::<Result<Vec<_>>>()?;
         let longest = |most: usize| indexes.iter().map(|index| index.longest_run()).fold(most, usize::saturating_mul);
@@ -220,10 +247,7 @@ impl<'a> Stores<'a> {
             Ok(Arc::new(Given(batches)) as Arc<dyn Source>)
         };
         let sources = prepared.sources.iter().map(source).collect::<Result<_>>()?;
-        prepared.query.run_bound(
-            sources,
-            self.solver.control.clone(),
-            Bindings { indexes: indexes.into(), most_fan_out, ..bindings },
-        )
+        let bindings = Bindings { indexes: indexes.into(), most_fan_out, ..bindings };
+        Ok(Job { query: prepared.query.clone(), sources, bindings })
     }
 }

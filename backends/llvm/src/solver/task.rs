@@ -17,11 +17,12 @@ use super::store::Stores;
 use super::{JoinOrders, Prepared, reduce};
 use crate::Level;
 use crate::engine::MULTIWAY_JOINS;
-use crate::run::{Bindings, Kept};
+use crate::run::{Bindings, Job, Kept, Outcome};
 
 /// The factor by which a relation must have grown or shrunk, beyond a few rows.
 const DRIFT: f64 = 2.0;
 const FEW_ROWS: f64 = 8.0;
+const FEW_ADDED_ROWS: f64 = 10_000.0;
 /// Estimates are too rough for a smaller gain to count.
 const LEAST_GAIN: f64 = 1.25;
 /// In the nanoseconds of an order's cost: what a switch takes, and the loss in one run that makes waiting quicker.
@@ -88,6 +89,12 @@ impl Task {
         self.rule().present().map(|(clause, atom)| stores[atom.relation].rows.span(self.versions[clause]).len())
     }
 
+    /// Those of its atoms, and of what is new to their indexes.
+    fn watched_sizes<'a>(&'a self, stores: &'a Stores) -> impl Iterator<Item = f64> + 'a {
+        let added = self.rule().present().map(|(_, atom)| stores[atom.relation].rows.span(Version::New).len() as f64);
+        self.current_sizes(stores).map(|rows| rows as f64 + FEW_ROWS).chain(added.map(|rows| rows + FEW_ADDED_ROWS))
+    }
+
     pub fn is_due(&self, stores: &Stores, round: usize) -> bool {
         let rule = self.rule();
         let atoms_needed = match &rule.action {
@@ -114,7 +121,7 @@ impl Task {
             return Ok((Order::default(), solver.prepare(lowered)?));
         }
         let is_written = solver.options.join_orders == JoinOrders::Written;
-        let order = if is_written { variant.written_order() } else { variant.best_order() }.ok_or_else(no_order)?;
+        let order = if is_written { variant.written_order() } else { variant.best_order(1) }.ok_or_else(no_order)?;
         let prepared = solver.prepare(variant.lower(&order)?)?;
         Ok((order, prepared))
     }
@@ -136,13 +143,13 @@ impl Task {
     }
 
     /// Estimates the current order again, and looks for a better one, if some size has drifted.
-    fn reconsider(&mut self, stores: &Stores, fixpoint: &Fixpoint, may_switch: bool) -> Result<()> {
-        let sizes = || self.current_sizes(stores).map(|rows| rows as f64 + FEW_ROWS);
+    fn reconsider(&mut self, stores: &Stores, fixpoint: &Fixpoint, round: usize, may_switch: bool) -> Result<()> {
+        let sizes = || self.watched_sizes(stores);
         let has_drifted = sizes().zip(&self.sizes).any(|(now, then)| now > then * DRIFT || now * DRIFT < *then);
         let Some(current) = self.current.as_ref().filter(|_| has_drifted) else { return Ok(()) };
         let (variant, sizes) = (self.variant(stores, fixpoint), sizes().collect());
-        let own = variant.order_of(&current.order.choices).ok_or_else(no_order)?;
-        let best = (may_switch && own.choices.len() > 1).then(|| variant.best_order()).flatten();
+        let own = variant.estimate(&current.order).ok_or_else(no_order)?;
+        let best = (may_switch && own.choices.len() > 1).then(|| variant.best_order(round)).flatten();
         self.rival = best.filter(|best| !best.is_same(&own) && best.cost * LEAST_GAIN < own.cost);
         self.sizes = sizes;
         self.current.iter_mut().for_each(|current| current.order = own.clone());
@@ -151,7 +158,7 @@ impl Task {
 
     fn adapt(&mut self, stores: &Stores, fixpoint: &Fixpoint, round: usize) -> Result<()> {
         let (solver, policy) = (stores.solver, stores.solver.options.join_orders);
-        self.reconsider(stores, fixpoint, matches!(policy, JoinOrders::Background | JoinOrders::Blocking))?;
+        self.reconsider(stores, fixpoint, round, matches!(policy, JoinOrders::Background | JoinOrders::Blocking))?;
         let Some(Current { order: own, .. }) = &self.current else { return Ok(()) };
         let loss = self.rival.as_ref().map_or(0.0, |rival| own.cost - rival.cost);
         let (waits, setup_saved) = (policy == JoinOrders::Blocking || loss > WAITING_COST, own.setup_cost);
@@ -183,17 +190,18 @@ impl Task {
         Ok(())
     }
 
-    pub fn run(&mut self, stores: &mut Stores, fixpoint: &Fixpoint, round: usize) -> Result<Vec<RecordBatch>> {
-        self.evaluate(stores, fixpoint, round).map_err(|error| match self.rule().span.clone() {
+    pub fn place(&self, error: Error) -> Error {
+        match self.rule().span.clone() {
             Some(span) if error.kind != ErrorKind::Cancelled => error.at(span),
             _ => error,
-        })
+        }
     }
 
-    fn evaluate(&mut self, stores: &mut Stores, fixpoint: &Fixpoint, round: usize) -> Result<Vec<RecordBatch>> {
+    /// Returns this round's work, and about how many rows that visits.
+    pub fn begin(&mut self, stores: &mut Stores, fixpoint: &Fixpoint, round: usize) -> Result<(Job, f64)> {
         let start = Instant::now();
         if self.current.is_none() {
-            self.sizes = self.current_sizes(stores).map(|rows| rows as f64 + FEW_ROWS).collect();
+            self.sizes = self.watched_sizes(stores).collect();
             self.adopt(stores, fixpoint, self.first_code(stores, fixpoint)?, round);
         } else {
             self.adapt(stores, fixpoint, round)?;
@@ -201,20 +209,26 @@ impl Task {
         let Current { order, prepared, kept, entry } = self.current.as_mut().ok_or_else(no_order)?;
         let fan_out = (order.visits / order.scanned.max(1.0)) as usize;
         let most_fan_out = (order.is_bounded() && !matches!(self.body.rule.action, Action::Query(_))).then_some(1);
-        let outcome = stores.run(
-            fixpoint,
-            prepared,
-            Bindings { fan_out, most_fan_out, kept: take(kept), ..Bindings::default() },
-        )?;
+        let bindings = Bindings { fan_out, most_fan_out, kept: take(kept), ..Bindings::default() };
+        let job = stores.bind(fixpoint, prepared, bindings)?;
+        stores.solver.profile.lock().used(self.line, *entry).time += start.elapsed();
+        Ok((job, order.visits))
+    }
+
+    pub fn finish(&mut self, stores: &Stores, fixpoint: &Fixpoint, outcome: Outcome) -> Result<Vec<RecordBatch>> {
+        let Current { prepared, kept, entry, .. } = self.current.as_mut().ok_or_else(no_order)?;
         let (mut batches, rule) = (outcome.batches, &self.body.rule);
         *kept = outcome.kept;
         if let Action::Aggregate(Reduction::Function(function)) = &rule.action {
-            batches =
-                reduce::groups(&batches, &prepared.query.schema(), &**function, &fixpoint.relations[rule.head].schema)?;
+            let head = &fixpoint.relations[rule.head].schema;
+            batches = reduce::groups(&batches, &prepared.query.schema(), &**function, head)?;
         }
-        let (rows, mut profile) = (batches.iter().map(RecordBatch::num_rows).sum(), stores.solver.profile.lock());
+        let mut profile = stores.solver.profile.lock();
         profile.compile_time += outcome.compile_time;
-        profile.record(self.line, *entry, rows, start.elapsed());
+        let used = profile.used(self.line, *entry);
+        used.runs += 1;
+        used.rows += batches.iter().map(RecordBatch::num_rows).sum::<usize>();
+        used.time += outcome.time;
         Ok(batches)
     }
 }

@@ -31,7 +31,7 @@ struct Run {
 type Rest<'a> = &'a mut dyn FnMut(&mut Row, LoopId);
 
 impl<'a> Row<'a> {
-    /// A key of an index with no runs counts as one row.
+    /// A key of an index with no runs counts as one row, which is its entry.
     fn find(&mut self, lookup: &Lookup) -> (Indexed<'a>, Run) {
         let (e, (index, view)) = (self.e, Indexed::of_plan(self.e, lookup.index));
         let (keys, bit) = index.keys(|key| self.decoded_column(lookup.keys[key]));
@@ -42,7 +42,7 @@ impl<'a> Row<'a> {
             let entry = index.entry_at(shard, slot);
             let narrow = |place: usize| e.load(Scalar::I32, e.offset(entry, place));
             let count = |place| e.convert_unsigned(narrow(place), Scalar::I64);
-            layout.run.into_iter().for_each(|place| e.set(address, e.load(Scalar::Ptr, e.offset(entry, place))));
+            e.set(address, layout.run.map_or(entry, |place| e.load(Scalar::Ptr, e.offset(entry, place))));
             let has_bit = layout.bits.zip(bit).map_or(e.bool(true), |(place, bit)| e.ne(e.and(narrow(place), bit), 0));
             let length = layout.length.map_or_else(|| e.convert(has_bit, Scalar::I64), count);
             e.set(end, length);
@@ -55,12 +55,17 @@ impl<'a> Row<'a> {
                 e.set(if lookup.version == Version::Old { end } else { first }, older);
             }
         };
-        index.search(shard, hash, &keys, read, |_| {});
+        let required = lookup.keys.iter().zip(&index.index.keys).filter(|(_, field)| !field.is_nullable());
+        let may_be_there = required.fold(e.bool(true), |valid, (&key, _)| e.and(valid, self.column(key).valid));
+        e.if_then(may_be_there, || index.search(shard, hash, &keys, read, |_| {}));
         (index, Run { address: e.get(address), first: e.get(first), end: e.get(end) })
     }
 
     pub fn has_key(&mut self, lookup: &Lookup) -> Value {
-        let (_, run) = self.find(lookup);
+        let (index, run) = self.find(lookup);
+        if lookup.prefetches && index.entry.run.is_some() {
+            self.e.prefetch(self.e.item(run.address, run.first, index.entry.row_bytes));
+        }
         self.e.lt(run.first, run.end)
     }
 

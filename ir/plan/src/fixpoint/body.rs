@@ -4,7 +4,7 @@ use std::collections::{BTreeSet, HashMap};
 
 use itertools::Itertools;
 
-use super::{Action, Atom, Clause, Fixpoint, Merge, Rule};
+use super::{Action, Atom, Clause, Fixpoint, Merge, RelationId, Rule};
 use crate::{Arithmetic, Assurance, ColumnId, Expr, ExprId, Plan, Repr, Version};
 
 /// A rule that is ready to be ordered.
@@ -155,7 +155,8 @@ impl Body {
     /// The version that each clause reads, for each way to evaluate the rule on what is new. Together they see each
     /// combination of rows once. A rule that reads nothing that `grows` has one, which runs once.
     pub fn variants(&self, grows: impl Fn(&Atom) -> bool) -> Vec<Vec<Version>> {
-        let growing = self.rule.present().filter(|(_, atom)| grows(atom)).map(|(position, _)| position).collect_vec();
+        let growing = self.rule.present().filter(|(_, atom)| grows(atom)).map(|(position, _)| position);
+        let growing = growing.sorted_by_key(|&clause| self.rule.rank(clause)).collect_vec();
         let variant = |count: usize| {
             let mut versions = vec![Version::All; self.parts.len()];
             growing.iter().take(count).for_each(|&earlier| versions[earlier] = Version::Old);
@@ -167,6 +168,12 @@ impl Body {
 }
 
 impl Rule {
+    /// Breaks ties between clauses in a way that does not depend on where they were written.
+    pub(super) fn rank(&self, clause: usize) -> Option<(RelationId, Vec<&str>)> {
+        let atom = self.body[clause].atom()?;
+        Some((atom.relation, atom.variables().map(|variable| self.plan[variable].name.as_str()).collect()))
+    }
+
     /// The atoms that must be present, with their positions in the body.
     pub fn present(&self) -> impl Iterator<Item = (usize, &Atom)> {
         let atom =

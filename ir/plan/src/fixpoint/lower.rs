@@ -5,7 +5,7 @@ use std::collections::HashSet;
 use arrow::datatypes::{DataType, Fields};
 use itertools::Itertools;
 
-use super::{Action, Atom, Clause, Fixpoint, IndexKey, Move, Order, Reduction, RelationId, Rule, Variant};
+use super::{Action, Atom, Clause, Fixpoint, IndexKey, Move, Order, Reduction, Relation, RelationId, Rule, Variant};
 use crate::*;
 
 /// Where a source of a plan gets its rows.
@@ -34,6 +34,10 @@ struct Lowering<'a> {
 }
 
 impl Plan {
+    fn scan_relation(&mut self, relation: &Relation, version: Version, rows: f64) -> (RelId, Vec<ColumnId>) {
+        self.scan_fields(&format!("{}{}", version.prefix(), relation.name), relation.schema.fields(), rows)
+    }
+
     fn scan_fields(&mut self, name: &str, fields: &Fields, rows: f64) -> (RelId, Vec<ColumnId>) {
         let columns = fields
             .iter()
@@ -52,10 +56,7 @@ impl<'a> Lowering<'a> {
     fn new(fixpoint: &'a Fixpoint, mut plan: Plan, scanned: Scanned, rows: f64) -> (Self, Vec<ColumnId>) {
         let (rel, columns) = match scanned {
             Scanned::Unit => plan.scan_fields("one row", &Fields::empty(), 1.0),
-            Scanned::Relation(relation, version) => {
-                let relation = &fixpoint.relations[relation];
-                plan.scan_fields(&format!("{}{}", version.prefix(), relation.name), relation.schema.fields(), rows)
-            }
+            Scanned::Relation(relation, version) => plan.scan_relation(&fixpoint.relations[relation], version, rows),
         };
         (Self::above(fixpoint, plan, rel, vec![scanned]), columns)
     }
@@ -129,16 +130,9 @@ impl<'a> Lowering<'a> {
         index
     }
 
-    fn lookup(&mut self, atom: &Atom, key: IndexKey, version: Version) -> Result<Lookup> {
-        let (mut keys, fields) = (vec![], self.fixpoint.relations[atom.relation].schema.fields());
-        for (position, variable) in key.keys.iter().filter_map(|&position| Some((position, atom.arguments[position]?)))
-        {
-            if !fields[position].is_nullable() && self.nullable.remove(&variable) {
-                self.drop_nulls(variable)?;
-            }
-            keys.push(variable);
-        }
-        Ok(Lookup { index: self.index(key), keys, version })
+    fn lookup(&mut self, atom: &Atom, key: IndexKey, version: Version, prefetches: bool) -> Lookup {
+        let keys = key.keys.iter().filter_map(|&position| atom.arguments[position]).collect();
+        Lookup { index: self.index(key), keys, version, prefetches }
     }
 
     fn enter(&mut self, key: IndexKey, columns: &[ColumnId]) -> Result<()> {
@@ -183,11 +177,11 @@ impl<'a> Lowering<'a> {
         columns.iter().map(|&column| self.lowered.plan.read(column)).collect()
     }
 
-    fn seek(&mut self, variant: &Variant, clause: usize, range: Option<super::Range>) -> Result<()> {
+    fn seek(&mut self, variant: &Variant, clause: usize, range: Option<super::Range>, prefetches: bool) -> Result<()> {
         let atom = variant.atom(clause)?;
         let key = variant.run_index(atom, |variable| self.bound.contains(&variable), range);
         let (positions, fields) = (key.values.clone(), self.fixpoint.relations[atom.relation].schema.fields());
-        let lookup = self.lookup(atom, key, variant.versions[clause])?;
+        let lookup = self.lookup(atom, key, variant.versions[clause], prefetches);
         let column = |&position: &usize| match atom.arguments[position] {
             Some(variable) if self.bound.insert(variable) => variable,
             _ => self.lowered.plan.column(fields[position].name(), fields[position].data_type().clone()),
@@ -198,9 +192,10 @@ impl<'a> Lowering<'a> {
         self.unify_atom(atom, &positions, &values)
     }
 
-    fn check(&mut self, variant: &Variant, clause: usize, is_wanted: bool) -> Result<()> {
+    fn check(&mut self, variant: &Variant, clause: usize, is_wanted: bool, prefetches: bool) -> Result<()> {
         let atom = variant.atom(clause)?;
-        let lookup = self.lookup(atom, variant.member_index(clause, atom, |_| true), variant.versions[clause])?;
+        let lookup =
+            self.lookup(atom, variant.member_index(clause, atom, |_| true), variant.versions[clause], prefetches);
         self.access(Access::Check { lookup, is_wanted })
     }
 
@@ -208,21 +203,21 @@ impl<'a> Lowering<'a> {
         let mut branches = vec![];
         for &clause in clauses {
             let (atom, version) = (variant.atom(clause)?, variant.versions[clause]);
-            let run = self.lookup(atom, variant.run_index(atom, |variable| variable != value, None), version)?;
+            let run = self.lookup(atom, variant.run_index(atom, |variable| variable != value, None), version, false);
             branches.push(Branch {
                 run,
-                member: self.lookup(atom, variant.member_index(clause, atom, |_| true), version)?,
+                member: self.lookup(atom, variant.member_index(clause, atom, |_| true), version, false),
             });
         }
         self.bound.insert(value);
         self.access(Access::Intersect { value, branches })
     }
 
-    fn apply(&mut self, variant: &Variant, step: &Move, scanned: &[ColumnId]) -> Result<()> {
+    fn apply(&mut self, variant: &Variant, order: &Order, step: &Move, scanned: &[ColumnId]) -> Result<()> {
         match *step {
             Move::Scan { clause } => self.unify_atom(variant.atom(clause)?, &(0..scanned.len()).collect_vec(), scanned),
-            Move::Check { clause } => self.check(variant, clause, true),
-            Move::Seek { clause, range } => self.seek(variant, clause, range),
+            Move::Check { clause } => self.check(variant, clause, true, order.prefetched.contains(&clause)),
+            Move::Seek { clause, range } => self.seek(variant, clause, range, order.prefetched.contains(&clause)),
             Move::Intersect { value, ref clauses } => self.intersect(variant, value, clauses),
             Move::Series { clause } => {
                 let Clause::Series { variable, count } = variant.body.rule.body[clause] else { return Ok(()) };
@@ -233,7 +228,7 @@ impl<'a> Lowering<'a> {
                 variant.body.parts[clause].ways[way].steps.iter().try_for_each(|step| match *step {
                     Clause::Test(predicate) => self.filter(predicate),
                     Clause::Equal(variable, value) => self.unify(variable, value, Comparison::Equal),
-                    _ => self.check(variant, clause, false),
+                    _ => self.check(variant, clause, false, false),
                 })
             }
         }
@@ -241,10 +236,24 @@ impl<'a> Lowering<'a> {
 
     /// Adds a row with no argument for each row of the domain, so that each has a group.
     fn add_domain(&mut self, variant: &Variant, columns: Vec<ColumnId>) -> Result<Vec<ColumnId>> {
-        let (domain, version, plan) = (variant.atom(0)?.relation, variant.versions[0], &mut self.lowered.plan);
-        let (relation, rows) = (&self.fixpoint.relations[domain], variant.statistics.rows(domain, version));
-        let (input, mut own) = plan.scan_fields(&relation.name, relation.schema.fields(), rows);
+        let (domain, version) = (variant.atom(0)?.relation, variant.versions[0]);
+        let (mut input, mut own) = self.lowered.plan.scan_relation(
+            &self.fixpoint.relations[domain],
+            version,
+            variant.statistics.rows(domain, version),
+        );
         self.lowered.sources.push(Scanned::Relation(domain, version));
+        // The only absent atom that can be of this stratum is that of the domain's tombstones.
+        for (clause, written) in variant.body.rule.body.iter().enumerate() {
+            if let Clause::Absent(atom) = written
+                && variant.statistics.grows(atom.relation)
+            {
+                let lookup = self.lookup(atom, variant.member_index(clause, atom, |_| true), Version::All, false);
+                let access = Access::Check { lookup: Lookup { keys: own.clone(), ..lookup }, is_wanted: false };
+                input = self.lowered.plan.rel(Rel::Access { input, access })?;
+            }
+        }
+        let plan = &mut self.lowered.plan;
         let null = plan.literal(Literal::Null, plan[columns[own.len()]].data_type.clone())?;
         let argument = *own.push_mut(plan.column_for("argument", null));
         let padded = plan.rel(Rel::Map { input, columns: vec![(argument, null)] })?;
@@ -299,7 +308,7 @@ impl Variant<'_> {
             _ => Scanned::Unit,
         };
         let (mut lowering, columns) = Lowering::new(self.fixpoint, rule.plan.clone(), scanned, order.scanned);
-        order.moves.iter().try_for_each(|step| lowering.apply(self, step, &columns))?;
+        order.moves.iter().try_for_each(|step| lowering.apply(self, order, step, &columns))?;
         match &rule.action {
             Action::Aggregate(reduction) => lowering.aggregate(self, reduction),
             _ => lowering.derive(rule.head, &rule.values),
@@ -314,6 +323,23 @@ impl Fixpoint {
         let (mut lowering, columns) = Lowering::new(self, Plan::default(), scanned, 0.0);
         lowering.enter(index, &columns)?;
         lowering.finish(if returns { columns } else { vec![] })
+    }
+
+    /// Returns the rows of its one source that hold the value which an index of the least or the greatest has.
+    pub fn keeping_best(&self, index: IndexKey) -> Result<Lowered> {
+        let scanned = Scanned::Relation(index.relation, Version::All);
+        let (mut lowering, columns) = Lowering::new(self, Plan::default(), scanned, 0.0);
+        let (offered, atom) = (
+            columns[index.values[0]],
+            Atom { relation: index.relation, arguments: columns.iter().copied().map(Some).collect() },
+        );
+        let (lookup, plan) = (lowering.lookup(&atom, index, Version::All, true), &mut lowering.lowered.plan);
+        let best = plan.column("best", plan[offered].data_type.clone());
+        let value = plan.read(best);
+        lowering.access(Access::Seek { lookup, values: vec![best], from: None, until: None })?;
+        lowering.bound.insert(offered);
+        lowering.unify(offered, value, Comparison::Equal)?;
+        lowering.finish(columns)
     }
 
     /// Of a rule of [`Action::Query`]. `optimize` is given its plan once that knows the `rows` of its sources.

@@ -17,12 +17,14 @@ use crate::{ColumnId, Comparison, Expr, Version};
 const SCAN_COST: f64 = 0.5;
 const VISIT_COST: f64 = 2.0;
 const LOOKUP_COST: f64 = 10.0;
-/// In an index of more than `CACHED_ROWS`.
-const MISS_COST: f64 = 25.0;
-const CACHED_ROWS: f64 = 200_000.0;
+/// In an index of more than `CACHED_ROWS`: waiting for memory, and asking for it a tile ahead.
+const MISS_COST: f64 = 40.0;
+const PREFETCHED_COST: f64 = 20.0;
+const CACHED_ROWS: f64 = 100_000.0;
+const FEWEST_PREFETCHED: f64 = 2000.0;
 const ENTER_COST: f64 = 25.0;
-/// An index for a recursive rule is taken to serve this many rounds.
-const ROUNDS_OF_USE: f64 = 5.0;
+/// A recursion is taken to go on for as many rounds as it has had, and at least these.
+const FEWEST_ROUNDS: f64 = 6.0;
 /// Below this, an estimate of rows says too little to excuse a product.
 const FEWEST_ROWS: f64 = 0.25;
 const FEW_ROWS: f64 = 4.0;
@@ -49,6 +51,8 @@ pub struct Order {
     /// The positions of the atoms and series, as they were chosen.
     pub choices: Vec<usize>,
     pub(super) moves: Vec<Move>,
+    /// The clauses whose lookups are prefetched.
+    pub(super) prefetched: Vec<usize>,
     /// Of running it once, and of the indexes that it needs first.
     pub cost: f64,
     pub setup_cost: f64,
@@ -92,16 +96,16 @@ impl Partial {
 }
 
 impl Variant<'_> {
-    pub fn best_order(&self) -> Option<Order> {
-        let choices = self.choosable().collect_vec();
+    pub fn best_order(&self, round: usize) -> Option<Order> {
+        let choices = self.choosable().sorted_by_key(|&clause| self.body.rule.rank(clause)).collect_vec();
         let width = (SEARCH_BUDGET / choices.len().pow(2).max(1)).max(1);
-        let uses = if self.versions.contains(&Version::New) { ROUNDS_OF_USE } else { 1.0 };
+        let uses = if self.versions.contains(&Version::New) { FEWEST_ROUNDS.max(round as f64) } else { 1.0 };
         let price = |partial: &Partial| partial.order.cost + partial.order.setup_cost / uses;
         let (mut frontier, mut finished) = (vec![self.start()], vec![]);
         while !frontier.is_empty() {
             let mut next = vec![];
             for partial in frontier {
-                next.extend(choices.iter().filter_map(|&choice| self.after(&partial, choice)));
+                next.extend(choices.iter().filter_map(|&choice| self.after(&partial, choice, None)));
                 finished.extend(partial.done.is_full().then_some(partial));
             }
             let outlook = |partial: &Partial| price(partial) + partial.rows * LOOKUP_COST;
@@ -113,14 +117,19 @@ impl Variant<'_> {
     }
 
     pub fn written_order(&self) -> Option<Order> {
-        self.order_of(&self.choosable().collect_vec())
+        self.order_of(&self.choosable().collect_vec(), None)
+    }
+
+    /// The same order, with the costs that it has now.
+    pub fn estimate(&self, order: &Order) -> Option<Order> {
+        self.order_of(&order.choices, Some(order))
     }
 
     /// Takes the first of `choices` that can be taken, each time.
-    pub fn order_of(&self, choices: &[usize]) -> Option<Order> {
+    fn order_of(&self, choices: &[usize], model: Option<&Order>) -> Option<Order> {
         let mut partial = self.start();
         while !partial.done.is_full() {
-            partial = choices.iter().find_map(|&choice| self.after(&partial, choice))?;
+            partial = choices.iter().find_map(|&choice| self.after(&partial, choice, model))?;
         }
         Some(partial.order)
     }
@@ -137,8 +146,8 @@ impl Variant<'_> {
         partial
     }
 
-    /// `None` if the clause is done, or must wait.
-    fn after(&self, before: &Partial, clause: usize) -> Option<Partial> {
+    /// `None` if the clause is done, or must wait. It prefetches as `model` does, or else where that pays.
+    fn after(&self, before: &Partial, clause: usize, model: Option<&Order>) -> Option<Partial> {
         if !self.is_open(before, clause) {
             return None;
         }
@@ -147,7 +156,11 @@ impl Variant<'_> {
         partial.order.choices.push(clause);
         match &self.body.rule.body[clause] {
             Clause::Present(atom) if !partial.has_scanned => self.scan(&mut partial, clause, atom),
-            Clause::Present(atom) => self.join(&mut partial, clause, atom),
+            Clause::Present(atom) => {
+                let pays = || self.is_large(atom.relation) && partial.rows > FEWEST_PREFETCHED;
+                let prefetches = model.map_or_else(pays, |model| model.prefetched.contains(&clause));
+                self.join(&mut partial, clause, atom, prefetches);
+            }
             &Clause::Series { variable, .. } => {
                 partial.visit(SERIES_LENGTH, VISIT_COST);
                 partial.multiply(SERIES_LENGTH);
@@ -195,35 +208,44 @@ impl Variant<'_> {
         partial.order.scanned = self.statistics.rows(atom.relation, self.versions[clause]);
         // The scan is the outermost loop, so whatever came before is done again for each of its rows.
         partial.order.cost *= partial.order.scanned;
-        partial.visit(partial.order.scanned, SCAN_COST);
-        partial.multiply(self.matches(partial, clause, atom));
+        // A relation that grows is scanned anew in each round, so what counts is its size in those to come.
+        let is_growing = self.statistics.grows(atom.relation) && self.versions[clause] != Version::New;
+        let added = if is_growing { self.statistics.rows(atom.relation, Version::New) } else { 0.0 };
+        let growth = 1.0 + added * FEWEST_ROUNDS / 2.0 / partial.order.scanned;
+        partial.visit(partial.order.scanned * growth, SCAN_COST);
+        partial.multiply(self.matches(partial, clause, atom) * growth);
         self.bind(partial, clause, atom);
         partial.order.moves.push(Move::Scan { clause });
     }
 
-    fn look_up(&self, partial: &mut Partial, index: &IndexKey, times: f64) {
-        let is_large = self.statistics.rows(index.relation, Version::All) > CACHED_ROWS;
-        partial.visit(times, if is_large { MISS_COST } else { LOOKUP_COST });
+    fn is_large(&self, relation: RelationId) -> bool {
+        self.statistics.rows(relation, Version::All) > CACHED_ROWS
+    }
+
+    fn look_up(&self, partial: &mut Partial, index: &IndexKey, times: f64, prefetches: bool) {
+        let waiting = if self.is_large(index.relation) { MISS_COST } else { LOOKUP_COST };
+        partial.visit(times, if prefetches { PREFETCHED_COST } else { waiting });
         partial.order.setup_cost += ENTER_COST * self.statistics.rows_to_enter(index);
         if self.statistics.grows(index.relation) {
             partial.order.cost += ENTER_COST * self.statistics.rows(index.relation, Version::New);
         }
     }
 
-    fn join(&self, partial: &mut Partial, clause: usize, atom: &Atom) {
+    fn join(&self, partial: &mut Partial, clause: usize, atom: &Atom, prefetches: bool) {
         if let Some((value, clauses)) = self.intersection(partial, clause) {
             return self.intersect(partial, value, clauses);
         }
+        partial.order.prefetched.extend(prefetches.then_some(clause));
         let (matches, is_bound) = (self.matches(partial, clause, atom), |variable| partial.is_bound(variable));
         if self.only_checks(atom, is_bound) {
             let index = self.member_index(clause, atom, is_bound);
-            self.look_up(partial, &index, 1.0);
+            self.look_up(partial, &index, 1.0, prefetches);
             partial.multiply(matches.min(1.0));
             partial.order.moves.push(Move::Check { clause });
         } else {
             let range = self.range(atom, is_bound);
             let index = self.run_index(atom, is_bound, range);
-            self.look_up(partial, &index, 1.0);
+            self.look_up(partial, &index, 1.0, prefetches);
             partial.visit(matches * range.map_or(1.0, |range| TEST_SHARE.powi(range.sides())), VISIT_COST);
             partial.multiply(matches);
             partial.order.moves.push(Move::Seek { clause, range });
@@ -248,8 +270,8 @@ impl Variant<'_> {
         let fewest = atoms().map(|(clause, atom)| self.matches(partial, clause, atom)).fold(f64::INFINITY, f64::min);
         for (clause, atom) in atoms() {
             let run = self.run_index(atom, |variable| variable != value, None);
-            self.look_up(partial, &run, 1.0);
-            self.look_up(partial, &self.member_index(clause, atom, |_| true), fewest * TEST_SHARE);
+            self.look_up(partial, &run, 1.0, false);
+            self.look_up(partial, &self.member_index(clause, atom, |_| true), fewest * TEST_SHARE, false);
         }
         for (clause, atom) in atoms() {
             let matches = self.matches(partial, clause, atom);
@@ -269,7 +291,9 @@ impl Variant<'_> {
                 match *step {
                     Clause::Equal(variable, _) if !partial.is_bound(variable) => partial.narrow(variable, values),
                     Clause::Equal(variable, _) => partial.multiply(partial.values(variable).max(values).recip()),
-                    Clause::Absent(ref atom) => self.look_up(partial, &self.member_index(clause, atom, |_| true), 1.0),
+                    Clause::Absent(ref atom) => {
+                        self.look_up(partial, &self.member_index(clause, atom, |_| true), 1.0, false)
+                    }
                     Clause::Test(test)
                         if matches!(self.body.rule.plan[test], Expr::Compare(Comparison::NotEqual, ..)) => {}
                     _ => partial.multiply(TEST_SHARE),

@@ -6,7 +6,7 @@
 use itertools::Itertools;
 
 use super::{Action, Atom, Clause, Fixpoint, Merge, Relation, RelationId, Rule, Stratum};
-use crate::Plan;
+use crate::{IndexKind, Plan};
 
 pub struct Tombstones {
     pub relation: RelationId,
@@ -21,8 +21,21 @@ impl Fixpoint {
         let own = || stratum.rules.iter().map(|&rule| &self.rules[rule]);
         let retiring = own().filter(|rule| matches!(rule.action, Action::Retire)).map(|rule| rule.head);
         let lattices = stratum.relations.iter().filter(|&&own| matches!(self.relations[own].merge, Merge::Lattice(_)));
+        let lattices = lattices.filter(|&&own| !self.is_seen_only_when_best(stratum, own));
         let losing = retiring.chain(lattices.copied()).unique().collect_vec();
         losing.into_iter().map(|relation| self.add_tombstones_for(stratum, relation)).collect()
+    }
+
+    /// Whether the rules of its stratum see only new rows of a lattice, whose own index knows the best values. Then it
+    /// needs no tombstones: the index tells which rows to keep, of each round and at the end.
+    fn is_seen_only_when_best(&self, stratum: &Stratum, lattice: RelationId) -> bool {
+        let sees_old_rows = |rule: &Rule| {
+            let growing = rule.reads().filter(|read| stratum.relations.contains(read));
+            rule.reads().contains(&lattice) && growing.count() > 1
+        };
+        self.own_index(lattice).is_some_and(|own| own.kind != IndexKind::Keys)
+            && self.relations[lattice].limit.is_none()
+            && !stratum.rules.iter().any(|&rule| sees_old_rows(&self.rules[rule]))
     }
 
     fn add_tombstones_for(&mut self, stratum: &Stratum, relation: RelationId) -> Tombstones {

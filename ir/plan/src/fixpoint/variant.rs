@@ -174,6 +174,6 @@ impl Order {
     }
 
     pub fn is_same(&self, other: &Self) -> bool {
-        self.moves == other.moves
+        (&self.moves, &self.prefetched) == (&other.moves, &other.prefetched)
     }
 }
