@@ -8,7 +8,7 @@ from bench import machine, page
 from bench.contenders import datalog
 from bench.settings import Settings
 
-NODES = 100
+NODES = (15, 100)
 
 
 def program(rules: int, rng: random.Random) -> str:
@@ -31,16 +31,20 @@ def program(rules: int, rng: random.Random) -> str:
     return "\n".join([*lines, f".printsize r{rules // 5}\n"])
 
 
-def run(settings: Settings) -> str:
-    rng, rows = random.Random(1), []
+def whole_process(rules: int, nodes: int, threads: int) -> str:
+    rng = random.Random(1)
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
-        edges = (f"{rng.randrange(NODES)}\t{rng.randrange(NODES)}\n" for _ in range(2 * NODES))
+        edges = (f"{rng.randrange(nodes)}\t{rng.randrange(nodes)}\n" for _ in range(2 * nodes))
         (folder / "edge.facts").write_text("".join(edges))
-        for rules in (10, 100, 500):
-            (folder / "rules.dl").write_text(program(rules, rng))
-            command = datalog.tenrel(folder / "rules.dl", settings.threads)
-            [outcome] = datalog.finished(datalog.compare([command], folder, runs=5))
-            rows.append([str(rules), page.duration(outcome.seconds), f"{outcome.peak_bytes / 1e6:,.0f} MB"])
-    table = page.table(["Rules", "Whole process", "Peak resident memory"], rows)
+        (folder / "rules.dl").write_text(program(rules, rng))
+        [outcome] = datalog.finished(datalog.compare([datalog.tenrel(folder / "rules.dl", threads)], folder, runs=5))
+    return page.duration(outcome.seconds)
+
+
+def run(settings: Settings) -> str:
+    rows = [
+        [str(rules), *(whole_process(rules, nodes, settings.threads) for nodes in NODES)] for rules in (10, 100, 500)
+    ]
+    table = page.table(["Rules", *(f"Graph of {nodes} nodes" for nodes in NODES)], rows)
     return f"{table}\n\n{machine.conditions(settings.threads)}"

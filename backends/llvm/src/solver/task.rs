@@ -109,8 +109,8 @@ impl Task {
     }
 
     fn variant<'a>(&'a self, stores: &'a Stores, fixpoint: &'a Fixpoint) -> Variant<'a> {
-        let intersects = stores.solver.options.enables(MULTIWAY_JOINS);
-        Variant { fixpoint, body: &self.body, versions: &self.versions, statistics: stores, intersects }
+        let (intersects, threads) = (stores.solver.options.enables(MULTIWAY_JOINS), stores.solver.options.threads);
+        Variant { fixpoint, body: &self.body, versions: &self.versions, statistics: stores, intersects, threads }
     }
 
     fn first_code(&self, stores: &Stores, fixpoint: &Fixpoint) -> Result<(Order, Prepared)> {

@@ -25,14 +25,18 @@ macro_rules! solve {
                 edge(a, b) <-- for [a, b] in facts("edge");
                 out(x, y) <-- edge(x, y);
                 out(x, z) <-- out(x, y), edge(y, z);
-            }.out.len(),
+            }
+            .out
+            .len(),
             "generation" => $run! {
                 relation parent(i32, i32);
                 relation out(i32, i32);
                 parent(a, b) <-- for [a, b] in facts("parent");
                 out(x, y) <-- parent(p, x), parent(p, y), if x != y;
                 out(x, y) <-- out(a, b), parent(a, x), parent(b, y);
-            }.out.len(),
+            }
+            .out
+            .len(),
             "andersen" => $run! {
                 relation assign(i32, i32);
                 relation load(i32, i32);
@@ -45,7 +49,9 @@ macro_rules! solve {
                 out(y, x) <-- out(z, x), assign(y, z);
                 out(y, w) <-- load(y, x), out(x, z), out(z, w);
                 out(z, w) <-- store(y, x), out(y, z), out(x, w);
-            }.out.len(),
+            }
+            .out
+            .len(),
             "distances" => $run! {
                 relation road(i32, i32, i32);
                 lattice distance(i32, i32, Dual<i32>);
@@ -54,13 +60,17 @@ macro_rules! solve {
                 distance(x, x, Dual(0)) <-- for [x] in facts::<1>("source");
                 distance(x, z, Dual(d + w)) <-- distance(x, y, ?Dual(d)), road(y, z, w);
                 out(x, y) <-- distance(x, y, ?Dual(d)), if d % 2 == 0;
-            }.out.len(),
+            }
+            .out
+            .len(),
             "triangles" => $run! {
                 relation link(i32, i32);
                 relation out(i32, i32, i32);
                 link(a, b) <-- for [a, b] in facts("link");
                 out(x, y, z) <-- link(x, y), link(y, z), link(x, z);
-            }.out.len(),
+            }
+            .out
+            .len(),
             other => panic!("no program is called {other}"),
         }
     };

@@ -17,6 +17,7 @@ pub struct Variant<'a> {
     pub statistics: &'a dyn Statistics,
     /// Off, cyclic rules too join one atom at a time.
     pub intersects: bool,
+    pub threads: usize,
 }
 
 #[derive(Clone, Debug, PartialEq)]

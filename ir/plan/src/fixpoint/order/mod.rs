@@ -1,7 +1,9 @@
 //! Choosing the order of a rule's clauses, from the sizes that its relations have now.
 //!
-//! Only atoms and series are chosen. Every other clause runs as soon as it can and is of use. The search is dynamic
-//! programming over the sets of clauses that are done, which keeps only the cheapest sets of a long rule.
+//! Only atoms and series are chosen. The search is dynamic programming over the sets of clauses that are done, which
+//! keeps only the cheapest sets of a long rule.
+
+mod settle;
 
 use std::collections::HashSet;
 
@@ -9,9 +11,8 @@ use cranelift_entity::EntityRef;
 use fixedbitset::FixedBitSet;
 use itertools::Itertools;
 
-use super::body::{Body, Risk, Way};
 use super::{Atom, Clause, IndexKey, Move, RelationId, Variant};
-use crate::{ColumnId, Comparison, Expr, Version};
+use crate::{ColumnId, Version};
 
 /// Costs are about nanoseconds.
 const SCAN_COST: f64 = 0.5;
@@ -69,6 +70,8 @@ struct Partial {
     values: Vec<f32>,
     rows: f64,
     has_scanned: bool,
+    /// Threads share out the rows of the scan, so if those are too few, work takes this many times as long.
+    idleness: f64,
 }
 
 impl Partial {
@@ -91,7 +94,7 @@ impl Partial {
 
     fn visit(&mut self, factor: f64, cost: f64) {
         self.order.visits += self.rows * factor;
-        self.order.cost += self.rows * factor * cost;
+        self.order.cost += self.rows * factor * cost * self.idleness;
     }
 }
 
@@ -141,7 +144,8 @@ impl Variant<'_> {
     fn start(&self) -> Partial {
         let variables = self.body.mentions.keys().map(|variable| variable.index() + 1).max().unwrap_or(0);
         let (order, done) = (Order::default(), FixedBitSet::with_capacity(self.body.parts.len()));
-        let mut partial = Partial { order, done, values: vec![0.0; variables], rows: 1.0, has_scanned: false };
+        let mut partial =
+            Partial { order, done, values: vec![0.0; variables], rows: 1.0, has_scanned: false, idleness: 1.0 };
         self.settle(&mut partial);
         partial
     }
@@ -206,6 +210,7 @@ impl Variant<'_> {
     fn scan(&self, partial: &mut Partial, clause: usize, atom: &Atom) {
         partial.has_scanned = true;
         partial.order.scanned = self.statistics.rows(atom.relation, self.versions[clause]);
+        partial.idleness = (self.threads as f64 / partial.order.scanned).max(1.0);
         // The scan is the outermost loop, so whatever came before is done again for each of its rows.
         partial.order.cost *= partial.order.scanned;
         // A relation that grows is scanned anew in each round, so what counts is its size in those to come.
@@ -280,74 +285,5 @@ impl Variant<'_> {
             partial.done.insert(clause);
         }
         partial.order.moves.push(Move::Intersect { value, clauses });
-    }
-
-    /// Runs the clauses that are not chosen, as far as they should run now.
-    fn settle(&self, partial: &mut Partial) {
-        while let Some((clause, way)) = self.next_due(partial) {
-            let Way { steps, needs, .. } = &self.body.parts[clause].ways[way];
-            let values = needs.iter().map(|&read| partial.values(read)).product::<f64>().min(partial.rows);
-            for step in steps {
-                match *step {
-                    Clause::Equal(variable, _) if !partial.is_bound(variable) => partial.narrow(variable, values),
-                    Clause::Equal(variable, _) => partial.multiply(partial.values(variable).max(values).recip()),
-                    Clause::Absent(ref atom) => {
-                        self.look_up(partial, &self.member_index(clause, atom, |_| true), 1.0, false)
-                    }
-                    Clause::Test(test)
-                        if matches!(self.body.rule.plan[test], Expr::Compare(Comparison::NotEqual, ..)) => {}
-                    _ => partial.multiply(TEST_SHARE),
-                }
-            }
-            partial.done.insert(clause);
-            partial.order.moves.push(Move::Apply { clause, way });
-        }
-    }
-
-    /// A clause and its way. Those that drop rows go first, and those that may fail last.
-    fn next_due(&self, partial: &Partial) -> Option<(usize, usize)> {
-        let Body { parts, mentions, rule, .. } = self.body;
-        let ready = partial.done.zeroes().filter_map(|clause| {
-            let is_ready = |way: &Way| way.needs.iter().all(|&read| partial.is_bound(read));
-            let (number, way) = parts[clause].ways.iter().find_position(|way| is_ready(way))?;
-            let drops_rows =
-                way.steps.iter().any(|step| !matches!(*step, Clause::Equal(own, _) if !partial.is_bound(own)));
-            Some(((parts[clause].risk, !drops_rows), (clause, number)))
-        });
-        let ready = ready.sorted_by_key(|(rank, _)| *rank).collect_vec();
-        let is_awaited = |(clause, way): (usize, usize)| {
-            let unbound = parts[clause].ways[way].binds.iter().filter(|&&own| !partial.is_bound(own));
-            unbound.flat_map(|own| &mentions[own]).any(|&other| other != clause && !partial.done[other])
-        };
-        let open = || partial.done.zeroes().filter(|&clause| self.is_open(partial, clause));
-        let is_linked = |clause: usize| {
-            let variables = rule.body[clause].atom().into_iter().flat_map(Atom::variables);
-            variables.into_iter().any(|variable| partial.values(variable) > 1.0)
-        };
-        let is_due = |&&((risk, only_binds), own): &&((Risk, bool), (usize, usize))| match risk {
-            Risk::None => !only_binds || is_awaited(own),
-            // Waiting any longer would take a product.
-            Risk::Late => partial.has_scanned && self.feeds_atom(partial, own) && !open().any(is_linked),
-            Risk::Last => false,
-        };
-        let last = || ready.first().filter(|_| open().next().is_none());
-        ready.iter().find(is_due).or_else(last).map(|(_, own)| *own)
-    }
-
-    /// Whether an atom that is still to come has an argument that follows from what this way binds.
-    fn feeds_atom(&self, partial: &Partial, (clause, way): (usize, usize)) -> bool {
-        let (mut pending, mut seen) = (self.body.parts[clause].ways[way].binds.clone(), HashSet::new());
-        while let Some(variable) = pending.pop() {
-            if partial.is_bound(variable) || !seen.insert(variable) {
-                continue;
-            }
-            for &other in &self.body.mentions[&variable] {
-                if let Clause::Present(_) = self.body.rule.body[other] {
-                    return true;
-                }
-                pending.extend(self.body.parts[other].ways.iter().flat_map(|way| &way.binds));
-            }
-        }
-        false
     }
 }

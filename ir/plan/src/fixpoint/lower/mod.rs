@@ -1,11 +1,14 @@
 //! The plans that a fixpoint is solved with. Each returns the rows that are new to a relation.
 
+mod aggregate;
+mod moves;
+
 use std::collections::HashSet;
 
-use arrow::datatypes::{DataType, Fields};
+use arrow::datatypes::Fields;
 use itertools::Itertools;
 
-use super::{Action, Atom, Clause, Fixpoint, IndexKey, Move, Order, Reduction, Relation, RelationId, Rule, Variant};
+use super::{Atom, Fixpoint, IndexKey, Relation, RelationId, Rule};
 use crate::*;
 
 /// Where a source of a plan gets its rows.
@@ -175,144 +178,6 @@ impl<'a> Lowering<'a> {
 
     fn reads(&mut self, columns: &[ColumnId]) -> Vec<ExprId> {
         columns.iter().map(|&column| self.lowered.plan.read(column)).collect()
-    }
-
-    fn seek(&mut self, variant: &Variant, clause: usize, range: Option<super::Range>, prefetches: bool) -> Result<()> {
-        let atom = variant.atom(clause)?;
-        let key = variant.run_index(atom, |variable| self.bound.contains(&variable), range);
-        let (positions, fields) = (key.values.clone(), self.fixpoint.relations[atom.relation].schema.fields());
-        let lookup = self.lookup(atom, key, variant.versions[clause], prefetches);
-        let column = |&position: &usize| match atom.arguments[position] {
-            Some(variable) if self.bound.insert(variable) => variable,
-            _ => self.lowered.plan.column(fields[position].name(), fields[position].data_type().clone()),
-        };
-        let values = positions.iter().map(column).collect_vec();
-        let (from, until) = range.map_or((None, None), |range| (range.from, range.until));
-        self.access(Access::Seek { lookup, values: values.clone(), from, until })?;
-        self.unify_atom(atom, &positions, &values)
-    }
-
-    fn check(&mut self, variant: &Variant, clause: usize, is_wanted: bool, prefetches: bool) -> Result<()> {
-        let atom = variant.atom(clause)?;
-        let lookup =
-            self.lookup(atom, variant.member_index(clause, atom, |_| true), variant.versions[clause], prefetches);
-        self.access(Access::Check { lookup, is_wanted })
-    }
-
-    fn intersect(&mut self, variant: &Variant, value: ColumnId, clauses: &[usize]) -> Result<()> {
-        let mut branches = vec![];
-        for &clause in clauses {
-            let (atom, version) = (variant.atom(clause)?, variant.versions[clause]);
-            let run = self.lookup(atom, variant.run_index(atom, |variable| variable != value, None), version, false);
-            branches.push(Branch {
-                run,
-                member: self.lookup(atom, variant.member_index(clause, atom, |_| true), version, false),
-            });
-        }
-        self.bound.insert(value);
-        self.access(Access::Intersect { value, branches })
-    }
-
-    fn apply(&mut self, variant: &Variant, order: &Order, step: &Move, scanned: &[ColumnId]) -> Result<()> {
-        match *step {
-            Move::Scan { clause } => self.unify_atom(variant.atom(clause)?, &(0..scanned.len()).collect_vec(), scanned),
-            Move::Check { clause } => self.check(variant, clause, true, order.prefetched.contains(&clause)),
-            Move::Seek { clause, range } => self.seek(variant, clause, range, order.prefetched.contains(&clause)),
-            Move::Intersect { value, ref clauses } => self.intersect(variant, value, clauses),
-            Move::Series { clause } => {
-                let Clause::Series { variable, count } = variant.body.rule.body[clause] else { return Ok(()) };
-                self.bound.insert(variable);
-                self.access(Access::Series { number: variable, count })
-            }
-            Move::Apply { clause, way } => {
-                variant.body.parts[clause].ways[way].steps.iter().try_for_each(|step| match *step {
-                    Clause::Test(predicate) => self.filter(predicate),
-                    Clause::Equal(variable, value) => self.unify(variable, value, Comparison::Equal),
-                    _ => self.check(variant, clause, false, false),
-                })
-            }
-        }
-    }
-
-    /// Adds a row with no argument for each row of the domain, so that each has a group.
-    fn add_domain(&mut self, variant: &Variant, columns: Vec<ColumnId>) -> Result<Vec<ColumnId>> {
-        let (domain, version) = (variant.atom(0)?.relation, variant.versions[0]);
-        let (mut input, mut own) = self.lowered.plan.scan_relation(
-            &self.fixpoint.relations[domain],
-            version,
-            variant.statistics.rows(domain, version),
-        );
-        self.lowered.sources.push(Scanned::Relation(domain, version));
-        // The only absent atom that can be of this stratum is that of the domain's tombstones.
-        for (clause, written) in variant.body.rule.body.iter().enumerate() {
-            if let Clause::Absent(atom) = written
-                && variant.statistics.grows(atom.relation)
-            {
-                let lookup = self.lookup(atom, variant.member_index(clause, atom, |_| true), Version::All, false);
-                let access = Access::Check { lookup: Lookup { keys: own.clone(), ..lookup }, is_wanted: false };
-                input = self.lowered.plan.rel(Rel::Access { input, access })?;
-            }
-        }
-        let plan = &mut self.lowered.plan;
-        let null = plan.literal(Literal::Null, plan[columns[own.len()]].data_type.clone())?;
-        let argument = *own.push_mut(plan.column_for("argument", null));
-        let padded = plan.rel(Rel::Map { input, columns: vec![(argument, null)] })?;
-        let joined = columns
-            .iter()
-            .map(|&column| plan.column(plan[column].name.clone(), plan[column].data_type.clone()))
-            .collect_vec();
-        self.add(|input| Rel::Union { inputs: vec![(input, columns), (padded, own)], columns: joined.clone() })?;
-        Ok(joined)
-    }
-
-    /// With a function of the user's, the plan returns each key and argument.
-    fn aggregate(mut self, variant: &Variant, reduction: &Reduction) -> Result<Lowered> {
-        use AggregateFunction::{Count, Sum};
-        let rule = &variant.body.rule;
-        let fields = self.fixpoint.relations[rule.head].schema.fields();
-        let mut columns = self.project(fields, &rule.values)?;
-        if columns.len() > 1 && matches!(reduction, Reduction::Function(_) | Reduction::Builtin(Count | Sum)) {
-            columns = self.add_domain(variant, columns)?;
-        }
-        let &Reduction::Builtin(function) = reduction else { return self.finish(columns) };
-        let mut values = self.reads(&columns);
-        let (argument, result) =
-            values.pop().zip(fields.last()).ok_or_else(|| Error::internal("an aggregate has no argument"))?;
-        let (plan, data_type) = (&mut self.lowered.plan, result.data_type());
-        let argument = if data_type.is_floating() { plan.cast(argument, data_type.clone())? } else { argument };
-        let keys = values.iter().map(|&key| (plan.column_for("key", key), key)).collect_vec();
-        let folded = plan.column(result.name(), data_type.clone());
-        let mut values = keys.iter().map(|key| key.0).chain([folded]).map(|column| plan.read(column)).collect_vec();
-        if function == Sum {
-            let zero = if data_type.is_floating() { Literal::float(0.0) } else { Literal::Int(0) };
-            let (sum, zero) = (values[keys.len()], plan.literal(zero, data_type.clone())?);
-            let branches = vec![(plan.expr(Expr::IsNull(sum), DataType::Boolean)?, zero)];
-            values[keys.len()] = plan.expr(Expr::Case { branches, otherwise: sum }, data_type.clone())?;
-        }
-        self.nullable.insert(folded);
-        let aggregates = vec![(folded, Aggregate { function, argument, distinct: false })];
-        self.add(|input| Rel::Aggregate { input, keys, aggregates })?;
-        self.derive(rule.head, &values)
-    }
-}
-
-impl Variant<'_> {
-    fn atom(&self, clause: usize) -> Result<&Atom> {
-        self.body.rule.body[clause].atom().ok_or_else(|| Error::internal("a move has no atom"))
-    }
-
-    pub fn lower(&self, order: &Order) -> Result<Lowered> {
-        let rule = &self.body.rule;
-        let scanned = match order.moves.iter().find(|step| matches!(step, Move::Scan { .. })) {
-            Some(&Move::Scan { clause }) => Scanned::Relation(self.atom(clause)?.relation, self.versions[clause]),
-            _ => Scanned::Unit,
-        };
-        let (mut lowering, columns) = Lowering::new(self.fixpoint, rule.plan.clone(), scanned, order.scanned);
-        order.moves.iter().try_for_each(|step| lowering.apply(self, order, step, &columns))?;
-        match &rule.action {
-            Action::Aggregate(reduction) => lowering.aggregate(self, reduction),
-            _ => lowering.derive(rule.head, &rule.values),
-        }
     }
 }
 
