@@ -54,6 +54,9 @@ pub struct Flags {
     /// Do not check subset types
     #[arg(long)]
     legacy: bool,
+    /// Compute only what the outputs demand, by magic sets; RELATIONS is as for Soufflé, and any value means all
+    #[arg(short, long, value_name = "RELATIONS")]
+    magic_transform: Option<String>,
     /// Check the program, and do not run it
     #[arg(long)]
     parse_errors: bool,
@@ -69,8 +72,8 @@ struct Hints {
     #[arg(short = 'c', long = "compile", hide = true, action = clap::ArgAction::Count, short_aliases = ['C', 'v'])]
     #[arg(aliases = ["compile-many", "verbose", "no-preprocessor", "profile-frequency", "emit-statistics"])]
     switches: u8,
-    #[arg(short = 'm', long = "magic-transform", hide = true, short_aliases = ['a', 'z'])]
-    #[arg(aliases = ["magic-transform-exclude", "inline-exclude", "auto-schedule", "disable-transformers"])]
+    #[arg(short = 'a', long = "auto-schedule", hide = true, short_alias = 'z')]
+    #[arg(aliases = ["magic-transform-exclude", "inline-exclude", "disable-transformers"])]
     values: Vec<String>,
 }
 
@@ -156,6 +159,7 @@ impl Run<'_> {
             include_folders: Some(&flags.include_dir),
             macros: &macros,
             is_legacy: flags.legacy,
+            is_magic: flags.magic_transform.is_some(),
             ..Options::new(Dialect::Souffle, self.control.clone())
         };
         let program = Program::compile(sources, &options)?;

@@ -14,7 +14,7 @@ use tenrel_plan::{Control, Error, ErrorKind, Result};
 use crate::declare::{self, Declarations, Functors, Relation};
 use crate::lower::Lowering;
 use crate::rules::{self, Checker, Inliner};
-use crate::syntax::ast::Item;
+use crate::syntax::ast::{Direction, Item};
 use crate::values::{Rows, Values};
 use crate::{Destination, Dialect, Environment, NoFunctors, Sources, files, syntax};
 
@@ -33,11 +33,21 @@ pub struct Options<'a> {
     pub macros: &'a [String],
     /// Whether a value may be put in any subset type of its kind.
     pub is_legacy: bool,
+    /// Whether to use magic sets even if the program does not ask for them.
+    pub is_magic: bool,
 }
 
 impl Options<'_> {
     pub fn new(dialect: Dialect, control: Arc<Control>) -> Self {
-        Self { dialect, environment: &NoFunctors, control, include_folders: None, macros: &[], is_legacy: false }
+        Self {
+            dialect,
+            environment: &NoFunctors,
+            control,
+            include_folders: None,
+            macros: &[],
+            is_legacy: false,
+            is_magic: false,
+        }
     }
 }
 
@@ -61,6 +71,7 @@ pub struct Program {
     relations: PrimaryMap<RelationId, Relation>,
     pragmas: HashMap<String, String>,
     values: Arc<Values>,
+    file_option: Option<std::ops::Range<usize>>,
 }
 
 impl Program {
@@ -75,6 +86,7 @@ impl Program {
                 declarations: &declarations,
                 functors: Functors::declare(&placed, &declarations.types, options.environment)?,
                 values: &values,
+                total_size: 0,
                 checks_subtypes: !options.is_legacy && !declarations.pragmas.contains_key("legacy"),
             };
             let mut rules = vec![];
@@ -86,9 +98,20 @@ impl Program {
             }
             let components = rules::stratify(&rules, &declarations)?;
             let mut lowering = Lowering::new(&declarations, &mut checker.functors, sources, &values, components)?;
-            Inliner::run(rules, &declarations)?.into_iter().try_for_each(|rule| lowering.add(rule))?;
+            let mut rules = Inliner::run(rules, &declarations)?;
+            if options.is_magic || declarations.asks_for_magic() {
+                rules = lowering.with_magic_sets(rules)?;
+            }
+            rules.into_iter().try_for_each(|rule| lowering.add(rule))?;
             let (fixpoint, facts) = lowering.finish()?;
-            Ok(Self { fixpoint, facts, relations: declarations.relations, pragmas: declarations.pragmas, values })
+            let file_option = placed.iter().find_map(|(item, _)| match item {
+                Item::Directive(directive) if directive.direction != Direction::LimitSize => {
+                    directive.parameters.first().map(|(key, _)| key.span.range())
+                }
+                _ => None,
+            });
+            let Declarations { relations, pragmas, .. } = declarations;
+            Ok(Self { fixpoint, facts, relations, pragmas, values, file_option })
         })
     }
 
@@ -100,6 +123,11 @@ impl Program {
     /// The facts in the program's text, to which those of the inputs are to be added.
     pub fn facts(&self) -> Contents {
         self.facts.clone()
+    }
+
+    /// The first option of an `.input` or an `.output`, for a caller that gives it no files.
+    pub fn file_option(&self) -> Option<std::ops::Range<usize>> {
+        self.file_option.clone()
     }
 
     pub fn pragma(&self, key: &str) -> Option<&str> {

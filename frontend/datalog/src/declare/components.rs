@@ -9,7 +9,7 @@ use crate::source::Span;
 use crate::syntax::ast::{Application, Component, Item, Name};
 
 const MAX_DEPTH: usize = 100;
-const MAX_STEPS: usize = 2_000_000;
+const MAX_STEPS: usize = 500_000;
 
 #[derive(Default)]
 pub struct Scope {

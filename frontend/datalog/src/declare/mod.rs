@@ -27,6 +27,8 @@ pub struct Relation {
     pub columns: Vec<Field>,
     pub merge: Merging,
     pub is_inline: bool,
+    /// Whether it asks for magic sets, or against them.
+    pub magic: Option<bool>,
     pub limit: Option<usize>,
     pub inputs: Vec<Channel>,
     pub outputs: Vec<Channel>,
@@ -94,6 +96,11 @@ impl<'a> Declarations<'a> {
         scope.resolve(&self.names, &name.text, name.span, "relation")
     }
 
+    pub fn asks_for_magic(&self) -> bool {
+        self.pragmas.contains_key("magic-transform")
+            || self.relations.values().any(|relation| relation.magic == Some(true))
+    }
+
     fn add_lattice(&mut self, lattice: &'a ast::Lattice, scope: &'a Scope) -> Result<()> {
         const OPERATORS: [&str; 5] = ["Bottom", "Top", "Lub", "Glb", "Leq"];
         if let Some((name, _)) = lattice.operators.iter().find(|(name, _)| !OPERATORS.contains(&name.text.as_str())) {
@@ -127,6 +134,7 @@ impl<'a> Declarations<'a> {
             span,
             columns,
             is_inline: declared.is_inline,
+            magic: declared.magic,
             limit: None,
             inputs: vec![],
             outputs: vec![],

@@ -3,6 +3,7 @@
 mod aggregates;
 mod calls;
 mod emit;
+mod magic;
 mod operators;
 mod simplify;
 
@@ -115,7 +116,7 @@ impl RuleLowering<'_, '_> {
 
     /// `keys` are variables that must stay distinct.
     fn emit(&mut self, mut head: Atom, mut body: Vec<Goal>, keys: &Vars, action: Action) -> Result<()> {
-        let Lowering { values, sources, fixpoint, .. } = &mut *self.program;
+        let Lowering { declarations, values, sources, fixpoint, .. } = &mut *self.program;
         values.control.check()?;
         simplify::simplify(&mut head.arguments, &mut body, keys, &self.variables, values)?;
         if body.iter().filter(|goal| matches!(goal, Goal::Present(_) | Goal::Absent(_))).count() > MAX_ATOMS {
@@ -125,7 +126,7 @@ impl RuleLowering<'_, '_> {
             return Err(self.span.limit(format!("the program passes the limit of {MAX_RULES} rules")));
         }
         let mut name = sources.describe(self.span);
-        if head.relation != self.head {
+        if head.relation != self.head || !declarations.relations.is_valid(head.relation) {
             name = format!("{name} ({})", fixpoint.relations[head.relation].name);
         }
         let (plan, values, body) = emit::emit(&head.arguments, &body, &self.variables, values)?;
@@ -147,7 +148,7 @@ impl RuleLowering<'_, '_> {
         let is_recursive = self.is_recursive(body);
         let Lowering { declarations, values, fixpoint, components, .. } = &mut *self.program;
         let number = fixpoint.relations.len() - declarations.relations.len() + 1;
-        let name = format!("{}#{purpose}{number}", declarations.relations[self.head].name);
+        let name = format!("{}#{purpose}{number}", fixpoint.relations[self.head].name);
         let columns = arguments.iter().map(|&var| (emit::column_name(var, &self.variables), self.variables[var].kind));
         let relation = fixpoint.relations.push(relation(name, columns, values));
         if is_recursive {

@@ -8,7 +8,7 @@ use crate::syntax::ast::{Literal, Simple};
 
 const MAX_ALTERNATIVES: usize = 4096;
 const MAX_GOALS: usize = 10_000;
-const MAX_RULES: usize = 2_000_000;
+const MAX_PROGRAM_GOALS: usize = 5_000_000;
 
 /// Each literal, with whether it must hold or fail.
 pub type Conjunction<'a> = Vec<(&'a Simple, bool)>;
@@ -58,8 +58,8 @@ pub fn check_length(goals: usize, span: Span) -> Result<()> {
 }
 
 pub fn check_total(count: usize, span: Span) -> Result<()> {
-    if count > MAX_RULES {
-        return Err(span.limit(format!("the program grows past the limit of {MAX_RULES} rules, facts or literals")));
+    if count > MAX_PROGRAM_GOALS {
+        return Err(span.limit(format!("the program grows past the limit of {MAX_PROGRAM_GOALS} terms")));
     }
     Ok(())
 }

@@ -117,9 +117,9 @@ fn check(goals: &[Goal], given: &Vars, results: &[Var], variables: &Variables) -
     };
     let unbound = goals.iter().flat_map(needs).chain(results.iter().copied()).filter(|var| !bound.contains(var));
     // One that nothing could define is the cause, and the others only wait for it.
-    let is_defined =
-        |var: Var| goals.iter().any(|goal| matches!(goal, Goal::Compare(Comparison::Equal, own, ..) if *own == var));
-    let culprit = unbound.min_by_key(|&var| (variables[var].role == Role::Subterm, is_defined(var), var));
+    let left_side = |goal: &Goal| if let Goal::Compare(Comparison::Equal, var, ..) = *goal { Some(var) } else { None };
+    let defined: Vars = goals.iter().filter_map(left_side).collect();
+    let culprit = unbound.min_by_key(|&var| (variables[var].role == Role::Subterm, defined.contains(&var), var));
     if let Some(var) = culprit {
         let Variable { role, span, .. } = &variables[var];
         let is_aggregated = |goal: &Goal| matches!(goal, Goal::Aggregate(aggregate) if aggregate.outer.contains(&var));

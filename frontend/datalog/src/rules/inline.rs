@@ -4,7 +4,6 @@
 //! wherever inlining would multiply rules or change what an aggregate counts.
 
 use std::collections::HashMap;
-use std::rc::Rc;
 
 use itertools::Itertools;
 use tenrel_plan::{Comparison, Result};
@@ -20,7 +19,9 @@ const FEW_ALTERNATIVES: usize = 16;
 
 pub struct Inliner<'a> {
     declarations: &'a Declarations<'a>,
-    definitions: HashMap<RelationId, Rc<Definition>>,
+    definitions: HashMap<RelationId, Definition>,
+    /// Of the rules that inlining has made.
+    total_size: usize,
 }
 
 struct Definition {
@@ -31,7 +32,7 @@ struct Definition {
 impl<'a> Inliner<'a> {
     /// The rules of all relations that can be computed, each grounded.
     pub fn run(rules: Vec<Rule>, declarations: &'a Declarations<'a>) -> Result<Vec<Rule>> {
-        let mut inliner = Self { declarations, definitions: HashMap::new() };
+        let mut inliner = Self { declarations, definitions: HashMap::new(), total_size: 0 };
         let (inlined, plain) = inliner.select(rules);
         let mut all = vec![];
         for (relation, rules) in inlined {
@@ -41,7 +42,7 @@ impl<'a> Inliner<'a> {
             if is_grounded || declarations.relations[relation].is_result() {
                 all.extend(expanded.iter().cloned());
             }
-            inliner.definitions.insert(relation, Rc::new(Definition { rules: expanded, is_grounded }));
+            inliner.definitions.insert(relation, Definition { rules: expanded, is_grounded });
         }
         plain.into_iter().try_for_each(|rule| inliner.expand(rule, &mut all))?;
         all.iter().try_for_each(Rule::check_grounded)?;
@@ -68,14 +69,16 @@ impl<'a> Inliner<'a> {
         (grouped.into_iter().sorted_by_key(|(relation, _)| components[*relation]).collect(), plain)
     }
 
-    fn expand(&self, mut rule: Rule, expanded: &mut Vec<Rule>) -> Result<()> {
+    fn expand(&mut self, mut rule: Rule, expanded: &mut Vec<Rule>) -> Result<()> {
         if !reads(&rule.body).iter().any(|(atom, _)| self.definitions.contains_key(&atom.relation)) {
             expanded.push(rule);
             return Ok(());
         }
         let bodies = self.alternatives(std::mem::take(&mut rule.body), &mut rule.variables, false, rule.span)?;
-        expanded.extend(bodies.into_iter().map(|body| compacted(&rule, body)));
-        check_total(expanded.len(), rule.span)
+        expanded.extend(
+            bodies.into_iter().map(|body| compacted(&rule, body)).inspect(|made| self.total_size += made.size()),
+        );
+        check_total(self.total_size, rule.span)
     }
 
     fn alternatives(
@@ -114,7 +117,7 @@ impl<'a> Inliner<'a> {
         so_far: usize,
         variables: &mut Variables,
     ) -> Result<Option<Vec<Vec<Goal>>>> {
-        let Some(Definition { rules, is_grounded }) = self.definitions.get(&atom.relation).map(Rc::as_ref) else {
+        let Some(Definition { rules, is_grounded }) = self.definitions.get(&atom.relation) else {
             return Ok(None);
         };
         let are_facts =

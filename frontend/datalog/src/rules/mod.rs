@@ -19,7 +19,7 @@ use tenrel_plan::{Comparison, Result};
 pub use self::flatten::lattice_operator;
 pub use self::ground::{Grounding, slice};
 pub use self::inline::Inliner;
-pub use self::strata::{Components, stratify};
+pub use self::strata::{Components, reads, stratify};
 use crate::declare::{BranchId, Callee, Declarations, Functors, Scope, TypeId};
 use crate::dialect::Kind;
 use crate::source::Span;
@@ -125,6 +125,13 @@ impl Variable {
     }
 }
 
+impl Rule {
+    /// About how many terms it has.
+    pub fn size(&self) -> usize {
+        self.variables.len().max(self.body.len()) + 1
+    }
+}
+
 impl Goal {
     /// Those of its own scope, with repeats.
     pub fn vars(&self) -> Vec<Var> {
@@ -175,6 +182,8 @@ pub struct Checker<'a> {
     pub functors: Functors<'a>,
     pub values: &'a Values,
     pub checks_subtypes: bool,
+    /// Of the rules so far.
+    pub total_size: usize,
 }
 
 impl Checker<'_> {
@@ -190,8 +199,9 @@ impl Checker<'_> {
                     subtypes::check(&rule, &shapes, self.declarations)?;
                 }
                 typing::settle(&mut rule.body, &rule.variables, self.values)?;
+                self.total_size += rule.size();
+                alternatives::check_total(self.total_size, written.span)?;
                 rules.push(rule);
-                alternatives::check_total(rules.len(), written.span)?;
             }
         }
         Ok(())

@@ -41,7 +41,7 @@ pub fn check(rule: &Rule, shapes: &Shapes, declarations: &Declarations) -> Resul
         let common = types.common(members, &types[ty].members);
         if common.is_empty() {
             let (title, first, second) = (rule.variables[var].title(), spell(members), &types[ty].name);
-            return Err(span.invalid(format!("{title} cannot be both a `{first}` and a `{second}`")));
+            return Err(span.invalid(format!("{title} cannot be both of type `{first}` and of type `{second}`")));
         }
         *members = common;
     }
@@ -52,7 +52,7 @@ pub fn check(rule: &Rule, shapes: &Shapes, declarations: &Declarations) -> Resul
         if let Some(members) = found.get(&classes.find(var)).filter(|members| !fits(members)) {
             let (title, found, wanted) = (rule.variables[var].title(), spell(members), &declared.name);
             let message = format!(
-                "{title} is a `{found}`, but the attribute `{}` of `{}` is a `{wanted}`",
+                "{title} is of type `{found}`, but the attribute `{}` of `{}` is of type `{wanted}`",
                 column.name, relation.name
             );
             return Err(rule.head.span.invalid(message).with_help(format!("convert it with `as(..., {wanted})`")));

@@ -55,8 +55,9 @@ impl Known {
 
     fn describe(self, types: &Types) -> String {
         match self.shape {
-            Some(ty) => format!("a `{}`", types[ty].name),
+            Some(ty) => format!("a value of type `{}`", types[ty].name),
             None if self.kinds == Self::among(NUMERIC).kinds => "a number".into(),
+            None if self.kinds == Self::among(PRIMITIVE).kinds => "a number or a symbol".into(),
             None => self.possible().map(Kind::noun).join(" or "),
         }
     }
@@ -248,7 +249,7 @@ impl Inference<'_> {
                     false => Err(span.invalid(format!("{what} has {}, not {}", plural(wanted, "field"), fields.len()))),
                 };
                 if let Some(ty) = self.get(var).shape.map(|ty| &self.types[ty]) {
-                    fit(ty.fields.len(), &format!("a `{}`", ty.name))?;
+                    fit(ty.fields.len(), &format!("the type `{}`", ty.name))?;
                     for (&field, declared) in fields.iter().zip(&ty.fields) {
                         self.typed(field, declared.ty, span, || {
                             format!("the field `{}` of `{}` is", declared.name, ty.name)

@@ -45,6 +45,8 @@ pub struct Relation {
     pub is_equivalence: bool,
     pub is_inline: bool,
     pub is_overridable: bool,
+    /// Whether it asks for magic sets, or against them.
+    pub magic: Option<bool>,
     /// The old way to write a directive, as a qualifier.
     pub directions: Vec<Direction>,
     pub choices: Vec<Vec<Name>>,

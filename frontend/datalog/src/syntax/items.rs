@@ -7,7 +7,7 @@ use super::cursor::Parser;
 use super::lexer::{Class, DIRECTIVES};
 use super::terms::is_reserved;
 
-const HINTS: [&str; 6] = ["no_inline", "magic", "no_magic", "brie", "btree", "btree_delete"];
+const HINTS: [&str; 4] = ["no_inline", "brie", "btree", "btree_delete"];
 
 impl Parser<'_> {
     pub fn program(&mut self) -> Result<Vec<Item>> {
@@ -107,6 +107,7 @@ impl Parser<'_> {
             match self.text() {
                 "eqrel" => relation.is_equivalence = true,
                 "inline" => relation.is_inline = true,
+                word @ ("magic" | "no_magic") => relation.magic = Some(word == "magic"),
                 "overridable" => relation.is_overridable = true,
                 "input" => relation.directions.push(Direction::Input),
                 "output" => relation.directions.push(Direction::Output),

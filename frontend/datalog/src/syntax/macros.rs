@@ -11,7 +11,7 @@ use crate::Sources;
 use crate::source::Span;
 
 const MAX_DEPTH: usize = 256;
-const MAX_TOKENS: usize = 5_000_000;
+const MAX_TOKENS: usize = 2_000_000;
 
 #[derive(Default)]
 pub struct Macros {

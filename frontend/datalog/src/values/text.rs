@@ -44,7 +44,7 @@ impl Values {
         match self.types[ty].kind {
             Kind::Symbol => tables.symbol(text),
             Kind::Record | Kind::Branch => self.parse_nested(&mut Cursor { rest: text }, ty, tables).map_err(|error| {
-                let message = format!("{} is not a `{}`: {error}", excerpt(text), self.types[ty].name);
+                let message = format!("{} is not of type `{}`: {error}", excerpt(text), self.types[ty].name);
                 if error.kind == ErrorKind::Data { Error { message, ..error } } else { error }
             }),
             kind => self.dialect.parse(text, kind),
