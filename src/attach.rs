@@ -16,7 +16,7 @@ use crate::entry::{Entry, Slot};
 use crate::error::{guarded, panic_message};
 use crate::{Result, Session};
 
-type Failure = Box<dyn std::error::Error + Send + Sync>;
+pub(crate) type Failure = Box<dyn std::error::Error + Send + Sync>;
 
 thread_local! {
     /// Whether this thread is in a function of the program, and so perhaps in a statement that has the right to write.
@@ -31,6 +31,17 @@ fn call_back(name: &str, work: impl FnOnce() -> Result<ArrayRef, Failure>) -> te
         let message = format!("`{name}` failed: {}", failure.to_string().lines().next().unwrap_or_default());
         Error { cause: Some(Cause(Arc::new(failure))), ..Error::new(ErrorKind::Function, message) }
     })
+}
+
+pub(crate) fn external(
+    name: &str,
+    parameters: Vec<DataType>,
+    result: DataType,
+    function: impl Fn(&[ArrayRef]) -> Result<ArrayRef, Failure> + Send + Sync + 'static,
+) -> External {
+    let own_name = name.to_owned();
+    let body = Arc::new(move |arguments: &[ArrayRef]| call_back(&own_name, || function(arguments)));
+    External::new(name, parameters, result, body)
 }
 
 impl Session {
@@ -73,9 +84,7 @@ impl Session {
             if parameters.is_empty() {
                 return Err(Error::invalid(format!("`{name}` needs a parameter, to tell how many rows there are")));
             }
-            let own_name = name.to_owned();
-            let body = Arc::new(move |arguments: &[ArrayRef]| call_back(&own_name, || function(arguments)));
-            self.attach(name, Entry::External(External::new(name, parameters.into(), result, body)))
+            self.attach(name, Entry::External(external(name, parameters.into(), result, function)))
         })
     }
 

@@ -1,4 +1,4 @@
-//! Tables, views, models and functions by name. A statement sees one version, and a change makes the next.
+//! Tables, views, models, functions and programs by name. A statement sees one version, and a change makes the next.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -8,7 +8,7 @@ use itertools::{EitherOrBoth, Itertools};
 use tenrel_datafusion::StoredTable;
 use tenrel_plan::tensor::Function;
 use tenrel_plan::{Control, Error, Result};
-use tenrel_sql::{Callee, Evaluation, Existing, Name, Object, Relation, Report};
+use tenrel_sql::{Callee, Evaluation, Existing, Name, Object, ProgramOutput, Relation, Report};
 use tenrel_training::Trained;
 
 use crate::entry::{Entry, Origin, Slot};
@@ -18,6 +18,7 @@ use crate::entry::{Entry, Origin, Slot};
 pub(crate) enum Namespace {
     Relations,
     Functions,
+    Programs,
 }
 
 impl From<Object> for Namespace {
@@ -25,6 +26,7 @@ impl From<Object> for Namespace {
         match object {
             Object::Table | Object::View => Self::Relations,
             Object::Model | Object::Function => Self::Functions,
+            Object::Program => Self::Programs,
         }
     }
 }
@@ -69,7 +71,7 @@ impl Catalog {
         self.all(Namespace::Relations).map(bytes).sum()
     }
 
-    fn slot(&self, object: Object, name: &Name) -> Result<&Slot> {
+    pub(crate) fn slot(&self, object: Object, name: &Name) -> Result<&Slot> {
         let error = match self.get(object, &name.text) {
             Some(slot) if slot.object == object => return Ok(slot),
             Some(other) => wrong_object(name, other, object),
@@ -191,6 +193,10 @@ impl tenrel_sql::Catalog for Snapshot {
 
     fn function_names(&self) -> Vec<String> {
         self.catalog.names(Namespace::Functions).map(String::from).collect()
+    }
+
+    fn program_output(&self, program: &Name, relation: &Name) -> Result<ProgramOutput> {
+        self.output(program, relation)
     }
 
     fn report(&self, report: Report, model: &Name) -> Result<RecordBatch> {

@@ -34,7 +34,11 @@ pub(crate) struct Writer<'a> {
 }
 
 fn object_name((namespace, name): &Key) -> String {
-    format!("{}/{name}", if *namespace == Namespace::Relations { "relation" } else { "function" })
+    match namespace {
+        Namespace::Relations => format!("relation/{name}"),
+        Namespace::Functions => format!("function/{name}"),
+        Namespace::Programs => format!("program/{name}"),
+    }
 }
 
 impl Database {

@@ -7,7 +7,7 @@ use tenrel_plan::{Error, Result};
 use tenrel_reference::Reference;
 use tenrel_sql::{Catalog as _, Command, Existing, Name, Object};
 
-use crate::catalog::{Catalog, Namespace};
+use crate::catalog::{Catalog, Namespace, Snapshot};
 use crate::entry::{Entry, Origin};
 use crate::statement::{Context, count_rows};
 
@@ -42,6 +42,9 @@ impl Context<'_> {
             Command::CreateFunction { name, existing, definition } => {
                 self.create(Object::Function, &name, existing, || self.define(&definition))
             }
+            Command::CreateProgram { name, existing, definition } => {
+                self.create(Object::Program, &name, existing, || self.define_program(&definition))
+            }
             Command::Drop { object, names, if_exists } => {
                 let (mut next, mut dropped) = (self.snapshot.catalog.clone(), false);
                 for name in &names {
@@ -74,6 +77,8 @@ impl Context<'_> {
             _ => format!("{} created", object.word()),
         };
         next.put(&name.text, entry);
+        let snapshot = Snapshot { catalog: next.clone(), ..self.snapshot.clone() };
+        Context { snapshot, configuration: self.configuration.clone(), ..*self }.refuse_cycles(object, name)?;
         Ok((next, status))
     }
 

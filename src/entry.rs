@@ -10,6 +10,8 @@ use tenrel_sql::{External, Layout, Object};
 use tenrel_storage::{Commit, Folder, Record, Records, Table};
 use tenrel_training::{StoredTrained, Trained};
 
+use crate::programs::Program;
+
 /// The record that every object has. Its one part is the model or the function, if it is one.
 const ENTRY: &str = "entry";
 
@@ -23,6 +25,7 @@ pub(crate) enum Entry {
         origin: Origin,
     },
     Function(Arc<Function>),
+    Program(Arc<Program>),
     /// These two are the program's, and are never saved.
     Registered(Table, Arc<Layout>),
     External(External),
@@ -56,6 +59,7 @@ enum Kind {
     Imported { format: String, path: String },
     Trained,
     Function,
+    Program { text: Arc<str> },
 }
 
 impl Entry {
@@ -65,6 +69,7 @@ impl Entry {
             Self::View(_) => Object::View,
             Self::Model { .. } => Object::Model,
             Self::Function(_) | Self::External(_) => Object::Function,
+            Self::Program(_) => Object::Program,
         }
     }
 
@@ -94,6 +99,7 @@ impl Entry {
                 (Kind::Trained, vec![cbor::encode(&StoredTrained::new(&trained)?)?])
             }
             Self::Function(function) => (Kind::Function, vec![whole(&function)?]),
+            Self::Program(program) => (Kind::Program { text: program.text.clone() }, vec![]),
             Self::Registered(..) | Self::External(_) => return Err(Error::internal("what the program owns is saved")),
         })
     }
@@ -113,6 +119,7 @@ impl Entry {
             }
             Kind::Trained => Self::trained(cbor::decode::<StoredTrained>(&part()?)?.restore(read_tokenizer)?),
             Kind::Function => Self::Function(function()?),
+            Kind::Program { text } => Program::entry(text),
         })
     }
 }
@@ -131,6 +138,7 @@ impl Slot {
             Kind::View { .. } => Object::View,
             Kind::Imported { .. } | Kind::Trained => Object::Model,
             Kind::Function => Object::Function,
+            Kind::Program { .. } => Object::Program,
         };
         Ok(Arc::new(Self {
             name,

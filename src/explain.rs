@@ -12,6 +12,7 @@ use tenrel_sql::{Name, Query};
 use crate::Rows;
 use crate::listings::text_table;
 use crate::placement::{Policy, is_parallel};
+use crate::programs::Schedule;
 use crate::settings::{Device, one_of};
 use crate::statement::{Context, count_rows};
 
@@ -58,10 +59,13 @@ impl Context<'_> {
             (Policy::Nothing | Policy::Worthwhile, Some(_)) => Policy::Possible,
             (policy, _) => policy,
         };
-        let mut lines = vec![];
+        let schedule = Schedule::of(self, [&query.plan])?;
+        let mut lines = if analyze && level.is_none() { vec![] } else { schedule.explain(level)? };
+        let (solved, profiles) = if analyze { schedule.solve()? } else { Default::default() };
+        lines.extend(profiles);
         let plan = tenrel_sql::resolve(query.plan, &mut |plan, schema, summarize| {
             let mut table = None;
-            let shared = self.explain_plan(plan, policy, level, analyze, |rows| {
+            let shared = self.explain_plan(solved.fill(plan)?, policy, level, analyze, |rows| {
                 let stored = table.insert(self.store(rows, schema, summarize)?);
                 Ok(stored.statistics().and_then(|known| known.num_rows.get_value().copied()).unwrap_or_default())
             })?;
@@ -70,7 +74,7 @@ impl Context<'_> {
             Ok(table)
         })?;
         let count = |rows: Batches| rows.map(|batch| Ok(batch?.num_rows())).sum();
-        lines.extend(self.explain_plan(plan, policy, level, analyze, count)?);
+        lines.extend(self.explain_plan(solved.fill(plan)?, policy, level, analyze, count)?);
         text_table(["plan"], lines.into_iter().map(|line| [line]))
     }
 

@@ -79,6 +79,13 @@ pub(crate) fn objects(catalog: &Catalog, object: Object) -> Result<Rows> {
             };
             text_table(["name", "definition"], entries.filter_map(view))
         }
+        Object::Program => {
+            let program = |(name, entry, _): (String, &Entry, _)| match entry {
+                Entry::Program(program) => Some([name, "datalog".into(), program.text.to_string()]),
+                _ => None,
+            };
+            text_table(["name", "language", "definition"], entries.filter_map(program))
+        }
         Object::Model => {
             let model = |(name, entry, [inputs, outputs]): (String, &Entry, [String; 2])| {
                 let (format, source) = match entry {

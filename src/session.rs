@@ -112,12 +112,12 @@ impl Session {
         self.gpus.take_warnings()
     }
 
-    /// The names of tables, their columns, views, models and functions, sorted: for completion.
+    /// The names of tables, their columns, views, models, functions and programs, sorted: for completion.
     pub fn names(&self) -> Vec<String> {
         let (catalog, mut names) = (self.catalog(), self.frontend.function_names().map(String::from).collect_vec());
-        names.extend(
-            catalog.all(Namespace::Relations).chain(catalog.all(Namespace::Functions)).map(|slot| slot.name.clone()),
-        );
+        for namespace in [Namespace::Relations, Namespace::Functions, Namespace::Programs] {
+            names.extend(catalog.all(namespace).map(|slot| slot.name.clone()));
+        }
         for table in catalog.of_kind(Object::Table) {
             if let Ok(Entry::Table(_, layout) | Entry::Registered(_, layout)) = table.entry() {
                 names.extend(layout.schema.fields().iter().map(|field| field.name().clone()));
@@ -142,16 +142,33 @@ impl Session {
         Catalog { slots, attached: self.attached.read().clone() }
     }
 
-    fn run(&self, statement: Statement<'_>, call: &Call) -> tenrel_plan::Result<Rows> {
+    /// The configuration for work that starts now.
+    fn begin_work(&self) -> Configuration {
         let configuration = self.configuration.read().clone();
-        let Settings { compiler, memory_limit, .. } = &*configuration.settings;
+        let memory_limit = configuration.settings.memory_limit;
         self.database
             .folder
             .iter()
             .for_each(|folder| folder.limit_cache(memory_limit.map_or(usize::MAX, |limit| limit / 2)));
+        configuration
+    }
+
+    fn snapshot(&self, call: &Call, configuration: &Configuration) -> Snapshot {
+        let threads = configuration.settings.compiler.threads;
+        Snapshot { catalog: self.catalog(), control: call.control.clone(), threads }
+    }
+
+    /// For work that reads the catalog as a query does.
+    pub(crate) fn reading<'a>(&'a self, call: &'a Call) -> tenrel_plan::Result<Context<'a>> {
+        self.transaction.lock().check_is_sound()?;
+        let configuration = self.begin_work();
+        Ok(Context { session: self, call, snapshot: self.snapshot(call, &configuration), configuration })
+    }
+
+    fn run(&self, statement: Statement<'_>, call: &Call) -> tenrel_plan::Result<Rows> {
+        let configuration = self.begin_work();
         let bind = || {
-            let snapshot =
-                Snapshot { catalog: self.catalog(), control: call.control.clone(), threads: compiler.threads };
+            let snapshot = self.snapshot(call, &configuration);
             self.frontend.bind(statement, &snapshot).map(|command| (snapshot, command))
         };
         let (mut snapshot, mut command) = bind()?;
@@ -198,6 +215,7 @@ fn writes(command: &Command) -> bool {
             | CreateModel { .. }
             | TrainModel { .. }
             | CreateFunction { .. }
+            | CreateProgram { .. }
             | Drop { .. }
             | Change { .. }
             | Begin

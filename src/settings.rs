@@ -2,7 +2,7 @@
 
 use std::num::NonZero;
 
-use tenrel_llvm::Options;
+use tenrel_llvm::{JoinOrders, Options};
 use tenrel_plan::{Error, Result};
 
 use crate::memory;
@@ -24,15 +24,24 @@ pub(crate) enum Setting {
     MemoryLimit,
     VectorBits,
     DisabledOptimizations,
+    JoinOrders,
 }
 
-pub(crate) const SETTINGS: [(&str, Setting); 6] = [
+pub(crate) const SETTINGS: [(&str, Setting); 7] = [
     ("engine", Setting::Engine),
     ("threads", Setting::Threads),
     ("device", Setting::Device),
     ("memory_limit", Setting::MemoryLimit),
     ("vector_bits", Setting::VectorBits),
     ("disabled_optimizations", Setting::DisabledOptimizations),
+    ("join_orders", Setting::JoinOrders),
+];
+
+const JOIN_ORDERS: [(&str, JoinOrders); 4] = [
+    ("background", JoinOrders::Background),
+    ("blocking", JoinOrders::Blocking),
+    ("ahead", JoinOrders::Ahead),
+    ("written", JoinOrders::Written),
 ];
 
 const ENGINES: [(&str, Engine); 3] =
@@ -92,6 +101,7 @@ impl Settings {
             Setting::MemoryLimit => self.memory_limit.map_or("none".into(), size_text),
             Setting::VectorBits => self.compiler.vector_bits.map_or("auto".into(), |bits| bits.to_string()),
             Setting::DisabledOptimizations => self.compiler.disabled.join(","),
+            Setting::JoinOrders => format!("{:?}", self.compiler.join_orders).to_lowercase(),
         }
     }
 
@@ -116,6 +126,7 @@ impl Settings {
                 self.memory_limit =
                     Some(parse_size(value).filter(|&bytes| bytes >= memory::MIN_LIMIT).ok_or_else(wrong)?);
             }
+            Setting::JoinOrders => self.compiler.join_orders = one_of("join_orders", value, &JOIN_ORDERS)?,
             Setting::VectorBits => {
                 let widths = [("auto", None), ("128", Some(128)), ("256", Some(256)), ("512", Some(512))];
                 self.compiler.vector_bits = one_of("vector_bits", value, &widths)?;

@@ -17,6 +17,7 @@ use crate::catalog::Snapshot;
 use crate::memory::{WithFallback, working_limit};
 use crate::monitor::Call;
 use crate::placement::{Placement, Policy, has_models, is_parallel};
+use crate::programs::{Schedule, Solved};
 use crate::session::Configuration;
 use crate::settings::{Device, Setting, Settings};
 use crate::{Rows, Session, listings};
@@ -61,6 +62,7 @@ impl Context<'_> {
             Command::List(object) => listings::objects(catalog, object),
             Command::Describe(query) => listings::columns(&query),
             Command::DescribeFunction(object, name) => listings::signature(catalog.find(object, &name)?),
+            Command::DescribeProgram(name) => self.snapshot.describe_program(&name),
             Command::Explain { analyze, level, query } => self.explain(query, analyze, level.as_ref()),
             Command::ExplainTraining { analyze, level, name, training } => {
                 self.explain_training(&name, *training, analyze, level.as_ref())
@@ -73,11 +75,16 @@ impl Context<'_> {
         Ok(Rows::new(schema_of(&query), self.rows(self.resolve(query.plan)?)?))
     }
 
-    /// Runs the plans that `plan` reads as tables.
+    /// Runs the programs and the plans that `plan` reads as tables.
     pub(crate) fn resolve(&self, plan: LogicalPlan) -> Result<LogicalPlan> {
-        tenrel_sql::resolve(plan, &mut |plan, schema, summarize| {
-            self.store(self.rows(plan)?, schema, summarize).map(Some)
-        })
+        let (solved, _) = Schedule::of(self, [&plan])?.solve()?;
+        self.resolve_with(plan, &solved)
+    }
+
+    pub(crate) fn resolve_with(&self, plan: LogicalPlan, solved: &Solved) -> Result<LogicalPlan> {
+        solved.fill(tenrel_sql::resolve(plan, &mut |plan, schema, summarize| {
+            self.store(self.rows(solved.fill(plan)?)?, schema, summarize).map(Some)
+        })?)
     }
 
     /// Only compiled code calls a GPU, so under `cuda` no model is too small to compile.
@@ -113,7 +120,7 @@ impl Context<'_> {
         StoredTable::narrow_scans(self.session.frontend.optimize(plan)?).map_err(|error| tenrel_sql::translate(&error))
     }
 
-    fn rows(&self, plan: LogicalPlan) -> Result<Batches> {
+    pub(crate) fn rows(&self, plan: LogicalPlan) -> Result<Batches> {
         self.require_device_for(&plan)?;
         let (policy, plan) = (self.policy(&plan), self.optimize(plan)?);
         // Partitions would compete for the memory that the second run is short of.

@@ -7,13 +7,13 @@ use rustyline::completion::{FilenameCompleter, Pair};
 use crate::shell::runner::DOT_COMMANDS;
 use crate::shell::split::{Splitter, is_word};
 
-const KEYWORDS: &str = "all analyze and as asc between bigint boolean by case cast copy create cross date decimal \
+const KEYWORDS: &str = "all analyze and as asc between bigint boolean by case cast copy create cross datalog date decimal \
     delete desc describe distinct double drop else end except exists explain false filter float from full function \
     group having ilike in inner insert integer intersect interval into is join language lateral left level like limit \
-    model models not null nulls offset on or order outer over partition recursive replace returns right select set \
+    model models not null nulls offset on or order outer over partition program programs recursive replace returns right select set \
     show table tables tensor then timestamp to true union update using values varchar view when where window with";
-const SETTINGS: [&str; 8] =
-    ["device", "disabled_optimizations", "engine", "format", "memory_limit", "threads", "timing", "vector_bits"];
+const SETTINGS: [&str; 9] =
+    ["device", "disabled_optimizations", "engine", "format", "join_orders", "memory_limit", "threads", "timing", "vector_bits"];
 
 /// The byte of `before`, the text up to the cursor, where the completed part starts, and what may replace it.
 pub fn candidates(before: &str, session: &Session) -> (usize, Vec<Pair>) {

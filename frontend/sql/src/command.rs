@@ -10,7 +10,7 @@ use datafusion::logical_expr::LogicalPlan;
 use tenrel_plan::tensor::Function;
 use tenrel_plan::{Batches, Control, Result};
 
-use crate::{Destination, Examples, External};
+use crate::{Destination, Examples, External, ProgramOutput};
 
 /// Names are matched whatever their letter case.
 pub trait Catalog {
@@ -22,6 +22,8 @@ pub trait Catalog {
     fn function(&self, name: &str) -> Result<Option<Callee>>;
 
     fn function_names(&self) -> Vec<String>;
+
+    fn program_output(&self, program: &Name, relation: &Name) -> Result<ProgramOutput>;
 
     fn report(&self, report: Report, model: &Name) -> Result<RecordBatch>;
 
@@ -107,6 +109,7 @@ pub enum Object {
     View,
     Model,
     Function,
+    Program,
 }
 
 impl Object {
@@ -116,6 +119,7 @@ impl Object {
             Self::View => "view",
             Self::Model => "model",
             Self::Function => "function",
+            Self::Program => "program",
         }
     }
 }
@@ -175,6 +179,12 @@ pub enum Command {
         existing: Existing,
         definition: Name,
     },
+    /// `definition` is the text between the quotes.
+    CreateProgram {
+        name: Name,
+        existing: Existing,
+        definition: Name,
+    },
     Drop {
         object: Object,
         names: Vec<Name>,
@@ -202,6 +212,7 @@ pub enum Command {
     List(Object),
     Describe(Query),
     DescribeFunction(Object, Name),
+    DescribeProgram(Name),
     Explain {
         analyze: bool,
         level: Option<Name>,

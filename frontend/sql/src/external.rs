@@ -9,7 +9,7 @@ use arrow::datatypes::DataType;
 use datafusion::common::Result as DfResult;
 use datafusion::logical_expr::{ColumnarValue, ScalarFunctionArgs, ScalarUDFImpl, Signature, Volatility};
 use itertools::Itertools;
-use tenrel_plan::{Error, ErrorKind, Result, plural};
+use tenrel_plan::{BatchFunction, Error, ErrorKind, Result, plural};
 
 use crate::errors::{Misuse, raise};
 use crate::semantics::cast_array;
@@ -32,8 +32,21 @@ impl External {
         let signature = Signature::variadic_any(Volatility::Volatile);
         Self { name: name.to_ascii_lowercase(), parameters, result, body, signature }
     }
+}
+
+impl BatchFunction for External {
+    fn name(&self) -> &str {
+        &self.name
+    }
+
+    fn wants_long_batches(&self) -> bool {
+        true
+    }
 
     fn call(&self, arguments: &[ArrayRef], rows: usize) -> Result<ArrayRef> {
+        if rows == 0 {
+            return Ok(new_empty_array(&self.result));
+        }
         let arguments: Vec<_> =
             arguments.iter().zip(&self.parameters).map(|(values, ty)| cast_array(values, ty)).try_collect()?;
         let (values, name) = ((self.body)(&arguments)?, &self.name);
@@ -70,9 +83,6 @@ impl ScalarUDFImpl for External {
         &self,
         ScalarFunctionArgs { args, number_rows, .. }: ScalarFunctionArgs,
     ) -> DfResult<ColumnarValue> {
-        if number_rows == 0 {
-            return Ok(new_empty_array(&self.result).into());
-        }
         let arguments: Vec<_> = args.into_iter().map(|arg| arg.into_array(number_rows)).try_collect()?;
         Ok(self.call(&arguments, number_rows).map_err(raise)?.into())
     }

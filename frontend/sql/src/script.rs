@@ -126,7 +126,7 @@ impl<'a> Statement<'a> {
     /// A misspelt keyword is taken for an alias, so the parser may stop only at the token after it.
     fn misspelt_keyword(&self, stop: &TokenWithSpan) -> Option<&'static str> {
         const KEYWORDS: &str = "SELECT FROM WHERE GROUP ORDER HAVING LIMIT JOIN UNION CREATE INSERT UPDATE DELETE \
-                                EXPLAIN DESCRIBE TABLE MODEL FUNCTION VALUES";
+                                EXPLAIN DESCRIBE TABLE MODEL FUNCTION PROGRAM VALUES";
         let before = self.tokens.iter().rev().filter(|token| !is_blank(token) && token.span.start <= stop.span.start);
         before.take(2).find_map(|token| match &token.token {
             Token::Word(word) if word.keyword == Keyword::NoKeyword && word.quote_style.is_none() => {

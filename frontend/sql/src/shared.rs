@@ -46,6 +46,11 @@ impl Shared {
     }
 }
 
+/// The plan that `operator` scans, if that is a shared one, and the schema that tells it from others.
+pub(crate) fn shared_plan(operator: &LogicalPlan) -> Option<(LogicalPlan, SchemaRef)> {
+    Shared::with(operator, |shared| (shared.plan.clone(), shared.schema.clone()))
+}
+
 #[async_trait]
 impl TableProvider for Shared {
     fn schema(&self) -> SchemaRef {

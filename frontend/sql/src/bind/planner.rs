@@ -21,7 +21,7 @@ use tenrel_plan::Error;
 use super::Binder;
 use super::names::distinct;
 use super::reports::{EVALUATE, REPORTS};
-use super::survey::Opened;
+use super::survey::{Opened, output_key};
 use crate::errors::raise;
 use crate::model::Model;
 use crate::{Callee, semantics};
@@ -29,7 +29,8 @@ use crate::{Callee, semantics};
 impl ContextProvider for Binder<'_> {
     fn get_table_source(&self, name: TableReference) -> Result<Arc<dyn TableSource>> {
         let key = name.to_vec().join(".");
-        let opened = match self.relations.get(&key).or_else(|| self.relations.get(&key.to_ascii_lowercase())) {
+        let own = if name.schema().is_some() { output_key(&key) } else { key.clone() };
+        let opened = match self.relations.get(&own).or_else(|| self.relations.get(&own.to_ascii_lowercase())) {
             Some(opened) => opened.as_ref().map_err(|error| raise(error.clone()))?,
             None => return Err(raise(self.unknown_table(&key))),
         };

@@ -67,6 +67,14 @@ impl<'a> Words<'a> {
         })
     }
 
+    /// The text between dollar quotes.
+    fn body(&mut self) -> Result<Name> {
+        let text_of = |token| if let Token::DollarQuotedString(body) = token { Some(body.value) } else { None };
+        let Name { text, span } = self.take("rules between `$$` and `$$`", text_of)?;
+        let quote = (span.len() - text.len()) / 2;
+        Ok(Name { text, span: span.start + quote..span.end - quote })
+    }
+
     fn value(&mut self) -> Result<Name> {
         self.take("a value", |token| match token {
             Token::Word(word) => Some(word.value),
@@ -174,8 +182,14 @@ impl Binder<'_> {
                 let (existing, definition) = (words.existing(replace), words.rest_text());
                 return Ok(Command::CreateFunction { name: self.function_name(words.name()?)?, existing, definition });
             }
+            if words.eat(&format!("{start} PROGRAM")) {
+                let (existing, name) = (words.existing(replace), words.name()?);
+                ["LANGUAGE", "datalog", "AS"].into_iter().try_for_each(|word| words.expect(word))?;
+                let definition = words.body()?;
+                return words.end(Command::CreateProgram { name, existing, definition });
+            }
         }
-        for object in [Object::Table, Object::View, Object::Model, Object::Function] {
+        for object in [Object::Table, Object::View, Object::Model, Object::Function, Object::Program] {
             if words.eat(&format!("DROP {}", object.word())) {
                 let (if_exists, mut names) = (words.eat("IF EXISTS"), vec![words.name()?]);
                 while words.eat_token(Token::Comma) {
@@ -276,7 +290,9 @@ impl Binder<'_> {
     }
 
     fn query_of(&mut self, tokens: &[TokenWithSpan]) -> Result<Box<ast::Query>> {
-        let is_name = tokens.iter().filter(|token| !matches!(token.token, Token::Whitespace(_))).count() == 1;
+        // A name has a dot between each two parts.
+        let parts: Vec<_> = tokens.iter().filter(|token| !matches!(token.token, Token::Whitespace(_))).collect();
+        let is_name = parts.len() % 2 == 1 && parts.iter().skip(1).step_by(2).all(|part| part.token == Token::Period);
         let from = is_name.then(|| TokenWithSpan::wrap(Token::make_keyword("FROM")));
         match self.read(&from.into_iter().chain(tokens.iter().cloned()).collect::<Vec<_>>())? {
             ast::Statement::Query(query) => Ok(query),
@@ -291,6 +307,10 @@ impl Binder<'_> {
                 let name = words.name()?;
                 return words.end(Command::DescribeFunction(object, name));
             }
+        }
+        if matches!(words.parser.peek_nth_token_ref(1).token, Token::Word(_)) && words.eat("PROGRAM") {
+            let name = words.name()?;
+            return words.end(Command::DescribeProgram(name));
         }
         let _ = is_followed && words.eat("TABLE");
         self.rows_of(words.rest()).map(Command::Describe)
@@ -340,6 +360,9 @@ impl Binder<'_> {
             words.checked(parsed)?;
         } else {
             words.value()?;
+            while words.eat_token(Token::Period) {
+                words.name()?;
+            }
         }
         let source = &source[..source.len() - words.rest().len()];
         if words.eat("FROM") {

@@ -10,6 +10,7 @@ use datafusion::sql::sqlparser::ast::{
     self, Expr, FunctionArg, FunctionArgExpr, Ident, Select, Spanned, TableAlias, TableFactor, TableWithJoins, Value,
     Visit, Visitor,
 };
+use itertools::Itertools;
 use tenrel_files::Setting;
 use tenrel_plan::{Error, Result};
 
@@ -17,7 +18,7 @@ use super::reports::{EVALUATE, REPORTS};
 use super::{Binder, mention};
 use crate::files::{FileTable, Format, Options};
 use crate::limits::{check_tree, past_limit};
-use crate::{Query, Relation};
+use crate::{Name, Query, Relation};
 
 /// Tables in one `FROM`.
 const MAX_JOINED: usize = 128;
@@ -37,6 +38,11 @@ impl Opened {
             Self::View(query, _) => query.names.clone(),
         }
     }
+}
+
+/// What `program.relation` is among the relations, where a table may have a dot in its name.
+pub(super) fn output_key(name: &str) -> String {
+    format!("§{}", name.to_ascii_lowercase())
 }
 
 pub(super) fn flow(result: Result<()>) -> ControlFlow<Error> {
@@ -132,8 +138,12 @@ impl Visitor for Survey<'_, '_> {
             return ControlFlow::Break(Error::unsupported("TABLESAMPLE is not supported"));
         }
         let TableFactor::Table { name, alias, args, .. } = factor else { return ControlFlow::Continue(()) };
-        let [ast::ObjectNamePart::Identifier(ident)] = &name.0[..] else { return ControlFlow::Continue(()) };
-        let opened = self.open(ident, args.as_ref().map(|args| &args.args[..]), alias.as_ref());
+        let parts: Vec<_> = name.0.iter().filter_map(ast::ObjectNamePart::as_ident).collect();
+        let opened = match (&parts[..], args) {
+            ([ident], _) => self.open(ident, args.as_ref().map(|args| &args.args[..]), alias.as_ref()),
+            ([program, relation @ .., last], None) => self.binder.open_output(program, relation, last, alias.as_ref()),
+            _ => Ok(()),
+        };
         flow(opened.map_err(|error| self.binder.statement.place(error, name.span())))
     }
 }
@@ -207,6 +217,28 @@ fn setting(expr: &Expr) -> Option<Setting> {
 }
 
 impl Binder<'_> {
+    /// `instances` are those of the components that the relation is in.
+    fn open_output(
+        &mut self,
+        program: &Ident,
+        instances: &[&Ident],
+        last: &Ident,
+        alias: Option<&TableAlias>,
+    ) -> Result<()> {
+        let text = instances.iter().chain([&last]).map(|part| &part.value).join(".");
+        let (program, relation) = (self.statement.name(program), Name { text, ..self.statement.name(last) });
+        let full_name = format!("{}.{}", program.text, relation.text);
+        let output = self
+            .catalog
+            .program_output(&program, &relation)
+            .map_err(|error| if Path::new(&full_name).exists() { self.unknown_table(&full_name) } else { error })?;
+        let opened = Opened::Table(Arc::new(output));
+        self.spellings.add_table(&alias.map_or(last, |alias| &alias.name).value, &opened.column_names());
+        self.relations.insert(output_key(&full_name), Ok(opened));
+        self.table_count += 1;
+        if self.table_count > MAX_TABLES { Err(past_limit(MAX_TABLES, "tables")) } else { Ok(()) }
+    }
+
     /// Returns the name among the relations, and the default alias.
     fn open_files(&mut self, at: &Ident, patterns: Vec<String>, options: &Options) -> Result<(String, String)> {
         let table = FileTable::open(&patterns, options, &self.frontend.state, self.catalog)?;
