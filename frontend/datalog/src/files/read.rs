@@ -4,11 +4,12 @@ use std::io::{self, BufRead, BufReader, Read};
 use std::ops::Range;
 use std::path::Path;
 
+use itertools::Itertools;
 use tenrel_files::{file_error, open_text};
 use tenrel_plan::{Error, ErrorKind, Result, plural};
 
 use super::{Channel, json};
-use crate::declare::Relation;
+use crate::declare::{Field, Relation};
 use crate::dialect::Kind;
 use crate::values::{Rows, Style, Values, excerpt};
 
@@ -96,8 +97,7 @@ impl Reader<'_> {
             .iter()
             .zip(&relation.columns)
             .for_each(|(&source, column)| kinds[source] = values.types[column.ty].kind);
-        // Only a relation of one symbol, or of nothing, can mean something by an empty line.
-        let skips_empty = !matches!(kinds[..], [] | [Kind::Symbol]);
+
         let (mut fields, mut row, mut tables) = (vec![], vec![0; sources.len()], values.write());
         let (mut is_header, mut warns) = (channel.has_header, channel.fields.is_none() && !kinds.is_empty());
         loop {
@@ -107,7 +107,11 @@ impl Reader<'_> {
             if !self.lines.extend().map_err(placed)? {
                 return Ok(());
             }
-            if std::mem::take(&mut is_header) || skips_empty && self.lines.content().is_empty() {
+            if std::mem::take(&mut is_header) {
+                self.check_header();
+                continue;
+            }
+            if self.is_blank(&kinds) {
                 continue;
             }
             fields.clear();
@@ -131,12 +135,40 @@ impl Reader<'_> {
             for ((word, &source), column) in row.iter_mut().zip(&sources).zip(&relation.columns) {
                 let text = &line[fields[source].clone()];
                 *word = values.parse(text, column.ty, &mut tables).map_err(|error| {
-                    let is_name = number == 1 && text.eq_ignore_ascii_case(column.name.as_bytes());
-                    let help = is_name.then(|| "if this line is a header, add `headers=true` to the `.input`".into());
+                    let help = match text {
+                        _ if number == 1 && text.eq_ignore_ascii_case(column.name.as_bytes()) => {
+                            Some("if this line is a header, add `headers=true` to the `.input`".into())
+                        }
+                        [b'"', .., b'"'] => Some("if fields are quoted, add `rfc4180=true` to the `.input`".into()),
+                        _ => None,
+                    };
                     Error { message: format!("line {number}, field {}: {error}", source + 1), help, ..error }
                 })?;
             }
             rows.push(&row, &values.control)?;
+        }
+    }
+
+    /// Whether the line has no values, and could not be a row of empty symbols.
+    #[inline]
+    fn is_blank(&self, kinds: &[Kind]) -> bool {
+        let (line, delimiter) = (self.lines.content(), self.channel.delimiter.as_bytes());
+        line.iter().all(|byte| byte.is_ascii_whitespace() || delimiter.contains(byte))
+            && (kinds.iter().any(|&kind| kind != Kind::Symbol)
+                || kinds.len() > 1 && self.find_delimiter(line, 0) == line.len())
+    }
+
+    /// Fields go by position, which is a surprise if the header has the attributes' names in another order.
+    fn check_header(&self) {
+        let header = String::from_utf8_lossy(self.lines.content());
+        let names = header.split(&self.channel.delimiter).map(|name| name.trim().trim_matches('"')).collect_vec();
+        let position = |column: &Field| names.iter().position(|name| name.eq_ignore_ascii_case(&column.name));
+        let positions = self.relation.columns.iter().map(position).collect::<Option<Vec<_>>>();
+        if let Some(positions) =
+            positions.filter(|all| self.channel.fields.is_none() && !all.iter().copied().eq(0..all.len()))
+        {
+            let (path, list) = (self.path.display(), positions.iter().join(":"));
+            self.values.warn(|| format!("'{path}' is read by position, but its header suggests `columns=\"{list}\"`"));
         }
     }
 

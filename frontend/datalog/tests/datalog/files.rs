@@ -39,7 +39,7 @@ fn facts_read_alike_however_they_are_saved() {
         clean.into(),
         clean.replace('\n', "\r\n").into_bytes(),
         clean.replace('\n', "\r").into_bytes(),
-        clean.replace('\n', "\n\n").into_bytes(),
+        clean.replace('\n', "\n\n  \n\t\n").into_bytes(),
         clean.trim_end_matches('\n').into(),
         format!("\u{feff}{clean}").into_bytes(),
         wide(u16::to_le_bytes),
@@ -60,6 +60,9 @@ fn options_say_where_fields_are() {
     assert_eq!(read("", "", "()\n"), "()");
     let warning = "warning: line 1 of 'f' has more fields than `r` has attributes; the rest are ignored";
     assert_eq!(read(PAIR, "", "1\ta\tb\n"), format!("1 a | {warning}"));
+    let warning = "warning: 'f' is read by position, but its header suggests `columns=\"1:0\"`";
+    assert_eq!(read(PAIR, ", headers=true", "S\tN\n1\t2\n"), format!("1 2 | {warning}"));
+    assert_eq!(read("a: symbol, b: symbol", "", "\n\t\nx\ty\n"), " ; x y");
 }
 
 #[test]
@@ -84,6 +87,7 @@ fn a_malformed_line_is_named() {
         read(PAIR, "", "1\ta\n1.5\tb\n"),
         read(PAIR, "", "\tb\n"),
         read(PAIR, "", "2147483648\ta\n"),
+        read(PAIR, "", "\"1\"\t\"a\"\n"),
         read("u: unsigned", "", "-1"),
         read("f: float", "", "1,5"),
         read("f: float", "", "1e50"),
