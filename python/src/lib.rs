@@ -5,6 +5,7 @@
 mod interrupt;
 mod stream;
 
+use std::collections::HashMap;
 use std::error::Error as _;
 use std::ffi::OsString;
 use std::path::PathBuf;
@@ -13,6 +14,8 @@ use std::sync::Arc;
 use parking_lot::Mutex;
 use pyo3::prelude::*;
 use tenrel::arrow::array::{ArrayRef, RecordBatch};
+use tenrel::arrow::datatypes::DataType;
+use tenrel::datalog::text::{self, Facts, Function};
 
 use self::interrupt::interruptible;
 use self::stream::Batches;
@@ -37,6 +40,27 @@ fn closed(py: Python<'_>, message: &str) -> PyErr {
     py.import("tenrel.errors")
         .and_then(|errors| errors.call_method1("InterfaceError", (message,)))
         .map_or_else(|error| error, PyErr::from_value)
+}
+
+/// `types` has a column for each parameter, and last one for the result.
+fn signature(py: Python<'_>, types: &Batches) -> PyResult<(Vec<DataType>, DataType)> {
+    let mut parameters: Vec<_> = types.schema.fields().iter().map(|field| field.data_type().clone()).collect();
+    let result = parameters.pop().ok_or_else(|| closed(py, "a function needs a type for its result"))?;
+    Ok((parameters, result))
+}
+
+/// `function` maps a table to one of one column.
+fn on_arrays(
+    function: Py<PyAny>,
+) -> impl Fn(&[ArrayRef]) -> Result<ArrayRef, Box<dyn std::error::Error + Send + Sync>> {
+    move |arguments| {
+        let batch =
+            RecordBatch::try_from_iter((0..).map(|number: usize| number.to_string()).zip(arguments.iter().cloned()))?;
+        let given = Batches { schema: batch.schema(), batches: vec![batch] };
+        let returned = Python::try_attach(|py| function.call1(py, (given,))?.extract::<Batches>(py));
+        let Batches { schema, batches } = returned.ok_or("Python is shutting down")??;
+        Ok(tenrel::arrow::compute::concat_batches(&schema, &batches)?.column(0).clone())
+    }
 }
 
 /// A value that can be taken away, and is dropped without the GIL.
@@ -127,20 +151,33 @@ impl Session {
         self.with(py, "", move |session| session.register(name, table.schema, &table.batches))
     }
 
-    /// `types` has a column for each parameter, and last one for the result. `function` maps a table to one of one column.
     fn create_function(&self, py: Python<'_>, name: &str, types: Batches, function: Py<PyAny>) -> PyResult<()> {
-        let mut parameters: Vec<_> = types.schema.fields().iter().map(|field| field.data_type().clone()).collect();
-        let result = parameters.pop().ok_or_else(|| closed(py, "a function needs a type for its result"))?;
-        let call = move |arguments: &[ArrayRef]| {
-            let batch = RecordBatch::try_from_iter(
-                (0..).map(|number: usize| number.to_string()).zip(arguments.iter().cloned()),
-            )?;
-            let given = Batches { schema: batch.schema(), batches: vec![batch] };
-            let returned = Python::try_attach(|py| function.call1(py, (given,))?.extract::<Batches>(py));
-            let Batches { schema, batches } = returned.ok_or("Python is shutting down")??;
-            Ok(tenrel::arrow::compute::concat_batches(&schema, &batches)?.column(0).clone())
-        };
-        self.with(py, "", |session| session.create_function(name, &parameters, result, call))
+        let (parameters, result) = signature(py, &types)?;
+        self.with(py, "", |session| session.create_function(name, &parameters, result, on_arrays(function)))
+    }
+
+    /// The outputs of the text that `tenrel.datalog` has written. `functions` are by their names there.
+    fn solve(
+        &self,
+        py: Python<'_>,
+        rules: &str,
+        tables: Vec<(String, String)>,
+        rows: Vec<(String, Batches)>,
+        functions: HashMap<String, (String, Batches, Py<PyAny>)>,
+    ) -> PyResult<HashMap<String, Batches>> {
+        let (mut facts, mut callable) = (HashMap::<_, Vec<_>>::new(), HashMap::new());
+        for (input, table) in tables {
+            facts.entry(input).or_default().push(Facts::Named(table));
+        }
+        for (input, Batches { schema, batches }) in rows {
+            facts.entry(input).or_default().push(Facts::Rows((schema, batches)));
+        }
+        for (word, (name, types, function)) in functions {
+            let (parameters, result) = signature(py, &types)?;
+            callable.insert(word, Function::new(&name, parameters, result, on_arrays(function)));
+        }
+        let outputs = self.run(py, rules, move |session| text::solve(session, rules, &facts, &callable))?;
+        Ok(outputs.into_iter().map(|(name, (schema, batches))| (name, Batches { schema, batches })).collect())
     }
 
     fn unregister(&self, py: Python<'_>, name: &str) -> PyResult<bool> {

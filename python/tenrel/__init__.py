@@ -1,5 +1,6 @@
 """SQL with machine learning inside, compiled to native code. Start with `tenrel.connect()`."""
 
+from tenrel import datalog
 from tenrel._connection import Connection, connect
 from tenrel._cursor import (
     BINARY,
@@ -72,6 +73,7 @@ __all__ = [
     "col",
     "connect",
     "count",
+    "datalog",
     "lit",
     "paramstyle",
     "sql_expr",

@@ -3,11 +3,10 @@
 import contextlib
 import os
 import tempfile
-import threading
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from pathlib import Path
-from typing import Any, Self
+from typing import Any, Self, TypeVar
 
 import pyarrow as pa
 
@@ -19,12 +18,7 @@ from tenrel._frame import DataFrame
 from tenrel._gate import Gate
 from tenrel._result import Result
 
-_thread = threading.local()
-
-
-def _check_is_not_called_back() -> None:
-    if getattr(_thread, "is_called_back", False):
-        raise errors.InterfaceError("a function that a query calls cannot run statements")
+_T = TypeVar("_T")
 
 
 def connect(folder: str | os.PathLike[str] | None = None, **settings: object) -> "Connection":
@@ -48,13 +42,16 @@ class Connection:
             self.close()
             raise
 
-    def _start(self, sql: str, parameters: Sequence[object] | None) -> _native.Rows:
-        _check_is_not_called_back()
+    def _run(self, work: Callable[[_native.Session], _T]) -> _T:
+        _functions.check_is_not_called_back()
         with self._gate.shared():
-            return self._session.sql(sql, _arrow.to_row(parameters))
+            return work(self._session)
+
+    def _start(self, sql: str, parameters: Sequence[object] | None) -> _native.Rows:
+        return self._run(lambda session: session.sql(sql, _arrow.to_row(parameters)))
 
     def _read(self, rows: _native.Rows, count: int | None) -> Result:
-        _check_is_not_called_back()
+        _functions.check_is_not_called_back()
         with self._gate.shared():
             result, noted = Result(self._session.read(rows, count), rows.status), self._session.take_warnings()
         for warning in noted:
@@ -116,15 +113,7 @@ class Connection:
             raise errors.ProgrammingError("create_function takes a name, a callable, a list of types and a type")
         casts = (f'CAST(NULL AS {type_named(each).text}) AS "{at}"' for at, each in enumerate([*parameters, returns]))
         types = pa.table(self.sql(f"SELECT {', '.join(casts)}"))
-
-        def called_back(*arguments: object) -> object:
-            _thread.is_called_back = True
-            try:
-                return function(*arguments)
-            finally:
-                _thread.is_called_back = False
-
-        self._session.create_function(name, types, _functions.batched(name, called_back, types.schema.types[-1], arrow))
+        self._session.create_function(name, types, _functions.batched(name, function, types.schema.types[-1], arrow))
 
     def cursor(self) -> Cursor:
         return Cursor(self)
@@ -164,7 +153,7 @@ class Connection:
     @contextlib.contextmanager
     def _within_transaction(self) -> Iterator[None]:
         """The open one, or else one that no other thread can come into, since none has asked for it."""
-        _check_is_not_called_back()
+        _functions.check_is_not_called_back()
         with self._gate.alone(), contextlib.nullcontext() if self.in_transaction else self.transaction():
             yield
 

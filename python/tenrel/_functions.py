@@ -1,6 +1,7 @@
-"""Python callables as functions of SQL."""
+"""Python callables as functions of SQL and of rules."""
 
 import functools
+import threading
 from collections.abc import Callable
 from typing import Any
 
@@ -9,7 +10,14 @@ import pyarrow as pa
 
 from tenrel import _arrow
 from tenrel._arrow import Stream
-from tenrel.errors import DataError, ProgrammingError
+from tenrel.errors import DataError, InterfaceError, ProgrammingError
+
+_thread = threading.local()
+
+
+def check_is_not_called_back() -> None:
+    if getattr(_thread, "is_called_back", False):
+        raise InterfaceError("a function that a query calls cannot run statements")
 
 
 def _returned(name: str, values: Any, rows: int, result_type: Any) -> Any:
@@ -46,12 +54,15 @@ def batched(name: str, function: Callable[..., Any], result_type: Any, takes_arr
         return on_numpy(table.filter(is_whole)).take(pa.array(np.cumsum(is_whole) - 1, mask=~is_whole))
 
     def call(arguments: Stream) -> Stream:
+        _thread.is_called_back = True
         try:
             table = _arrow.retyped(pa.table(arguments), _arrow.without_views)
             results: Stream = (on_arrow if takes_arrow else on_numpy)(table)
         except Exception as error:
             error.add_note(f"in the function `{name}`, which a query called")
             raise
+        finally:
+            _thread.is_called_back = False
         return results
 
     return call

@@ -12,7 +12,7 @@ def printed(root, *arguments):
     return done.stdout
 
 
-@pytest.mark.parametrize("page", ["README.md", "docs/python.md"])
+@pytest.mark.parametrize("page", ["README.md", "docs/python.md", "docs/programs.md"])
 def test_pages_print_what_they_show(root, tmp_path, page):
     """The `python` blocks of a page are one program, and the `text` blocks after them are its output."""
     blocks = re.findall(r"```python\n(.*?)```(?:\s*```text\n(.*?)```)?", (root / page).read_text(), re.DOTALL)
