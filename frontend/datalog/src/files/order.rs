@@ -2,6 +2,7 @@
 
 use arrow::array::RecordBatch;
 use foldhash::fast::RandomState;
+use hashbrown::HashMap;
 use itertools::Itertools;
 use tenrel_plan::{Reservation, Result};
 
@@ -96,27 +97,37 @@ impl Sorted {
 
 /// Gives the values in the order of their ranks, if the keys are ranks.
 fn to_keys(words: &mut [Word], ty: TypeId, values: &Values, memory: &mut Reservation) -> Result<Vec<Word>> {
-    let mut ranked = vec![];
     match values.types[ty].kind {
         Kind::Unsigned => {}
         Kind::Number => words.iter_mut().for_each(|word| *word ^= SIGN),
         Kind::Float => words.iter_mut().for_each(|word| *word = if *word & SIGN == 0 { *word ^ SIGN } else { !*word }),
-        _ => {
-            let mut ranks: hashbrown::HashMap<Word, Word, RandomState> = Default::default();
-            let (tables, mut texts, mut distinct) = (values.read(), vec![], vec![]);
-            for &word in words.iter().filter(|&&word| ranks.insert(word, 0).is_none()) {
-                let start = texts.len();
-                values.print(word, ty, Style::Exact, &tables, &mut texts)?;
-                memory.grow(texts.len() - start)?;
-                distinct.push((word, start..texts.len()));
-            }
-            let is_record = values.types[ty].kind == Kind::Record;
-            distinct.sort_unstable_by_key(|(word, text)| (!is_record || *word != NIL, &texts[text.clone()]));
-            ranked.extend(distinct.into_iter().map(|(word, _)| word));
-            ranks.extend(ranked.iter().copied().zip(0..));
-            words.iter_mut().for_each(|word| *word = ranks[&*word]);
-            memory.resize(memory.bytes() - texts.len())?;
-        }
+        _ => return rank(words, ty, values, memory),
     }
-    Ok(ranked)
+    Ok(vec![])
+}
+
+/// Replaces each value by its rank in the order of their texts, with `nil` first.
+fn rank(words: &mut [Word], ty: TypeId, values: &Values, memory: &mut Reservation) -> Result<Vec<Word>> {
+    let (tables, is_record) = (values.read(), values.types[ty].kind == Kind::Record);
+    let (mut positions, mut texts, mut distinct) = (HashMap::with_hasher(RandomState::default()), vec![], vec![]);
+    for word in words.iter_mut() {
+        let position = *positions.entry(*word as u32).or_insert(distinct.len() as u32);
+        if position as usize == distinct.len() {
+            let start = texts.len();
+            if !(is_record && *word == NIL) {
+                values.print(*word, ty, Style::Exact, &tables, &mut texts)?;
+                memory.grow(texts.len() - start)?;
+            }
+            // The first bytes decide most comparisons, with no look at the text.
+            let prefix = u64::from_be_bytes(std::array::from_fn(|at| texts.get(start + at).copied().unwrap_or(0)));
+            distinct.push((prefix, start..texts.len(), position, *word as u32));
+        }
+        *word = position.into();
+    }
+    distinct.sort_unstable_by(|a, b| a.0.cmp(&b.0).then_with(|| texts[a.1.clone()].cmp(&texts[b.1.clone()])));
+    let mut ranks = vec![0u32; distinct.len()];
+    distinct.iter().zip(0..).for_each(|(&(_, _, position, _), rank)| ranks[position as usize] = rank);
+    words.iter_mut().for_each(|word| *word = ranks[*word as usize].into());
+    memory.resize(memory.bytes() - texts.len())?;
+    Ok(distinct.into_iter().map(|(.., word)| word.into()).collect())
 }

@@ -91,8 +91,8 @@ impl RuleLowering<'_, '_> {
         }
     }
 
-    /// Soufflé takes a value for each row of a single atom. Of any larger body, it takes one for each way to give values
-    /// to the named variables, so that there a wildcard multiplies nothing.
+    /// Soufflé takes a value for each row of a single atom. Of any larger body, it takes one for each way to give
+    /// values to the named variables, so that there a wildcard multiplies nothing.
     fn takes_distinct_values(&self, aggregate: &Aggregate) -> bool {
         let atoms =
             aggregate.body.iter().filter_map(|goal| if let Goal::Present(atom) = goal { Some(atom) } else { None });

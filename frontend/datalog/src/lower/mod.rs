@@ -178,7 +178,10 @@ impl RuleLowering<'_, '_> {
             vars.iter().for_each(|&var| classes.merge(vars[0], var));
         }
         let is_constant: HashSet<_> = body.iter().filter_map(simplify::value).map(|(var, _)| var).collect();
-        let searches = |goal: &Goal| matches!(goal, Goal::Present(atom) if !atom.arguments.iter().all(|var| is_constant.contains(var)));
+        let searches = |goal: &Goal| match goal {
+            Goal::Present(atom) => !atom.arguments.iter().all(|var| is_constant.contains(var)),
+            _ => false,
+        };
         let pinned =
             body.iter().filter(|goal| goal.is_risky()).flat_map(Goal::vars).chain(head.arguments.iter().copied());
         let pinned: Vars = pinned.map(|var| classes.find(var)).collect();

@@ -1,7 +1,7 @@
 //! Putting the rules of an `inline` relation in place of its atoms.
 //!
-//! Such rules need not be grounded by themselves. Where they are, the relation may as well be computed, and that is done
-//! wherever inlining would multiply rules or change what an aggregate counts.
+//! Such rules need not be grounded by themselves. Where they are, the relation may as well be computed, and that is
+//! done wherever inlining would multiply rules or change what an aggregate counts.
 
 use std::collections::HashMap;
 

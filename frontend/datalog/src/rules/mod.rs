@@ -173,8 +173,14 @@ impl Aggregate {
 
 /// The goals, and those in their aggregates.
 pub fn all_goals(goals: &[Goal]) -> Vec<&Goal> {
-    let inner = |goal| if let &Goal::Aggregate(ref aggregate) = goal { all_goals(&aggregate.body) } else { vec![] };
-    goals.iter().flat_map(|goal| inner(goal).into_iter().chain([goal])).collect()
+    let mut all = vec![];
+    for goal in goals {
+        if let Goal::Aggregate(aggregate) = goal {
+            all.extend(all_goals(&aggregate.body));
+        }
+        all.push(goal);
+    }
+    all
 }
 
 pub struct Checker<'a> {

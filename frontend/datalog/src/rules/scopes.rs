@@ -1,8 +1,8 @@
 //! Which variables of an aggregate are its own.
 //!
-//! A name in an aggregate is the outer variable if the outer scope grounds that, unless it is also in the target. If the
-//! outer scope uses the name but cannot ground it, it is a *witness* of a `min` or a `max`: a copy of the body joins
-//! the outer scope, for the rows that attain the result. Any other name is local.
+//! A name in an aggregate is the outer variable if the outer scope grounds that, unless it is also in the target. If
+//! the outer scope uses the name but cannot ground it, it is a *witness* of a `min` or a `max`: a copy of the body
+//! joins the outer scope, for the rows that attain the result. Any other name is local.
 
 use std::collections::HashMap;
 
@@ -15,9 +15,10 @@ pub fn resolve(rule: &mut Rule) -> Result<()> {
 }
 
 fn aggregates(goals: &[Goal]) -> impl Iterator<Item = (usize, &Aggregate)> {
-    let aggregate =
-        |(position, goal)| if let &Goal::Aggregate(ref found) = goal { Some((position, &**found)) } else { None };
-    goals.iter().enumerate().filter_map(aggregate)
+    goals.iter().enumerate().filter_map(|(position, goal)| match goal {
+        Goal::Aggregate(found) => Some((position, &**found)),
+        _ => None,
+    })
 }
 
 /// The variables that stand outside every aggregate.

@@ -26,15 +26,15 @@ pub fn components(count: usize, edges: impl Iterator<Item = (RelationId, Relatio
 
 /// The atoms of a body, each with what it does if that needs all of its relation.
 pub fn reads(goals: &[Goal]) -> Vec<(&Atom, Option<&'static str>)> {
-    let of_goal = |goal| match goal {
-        &Goal::Present(ref atom) => vec![(atom, None)],
+    let reads = goals.iter().flat_map(|goal| match goal {
+        Goal::Present(atom) => vec![(atom, None)],
         Goal::Absent(atom) => vec![(atom, Some("negates"))],
         Goal::Aggregate(aggregate) => {
             reads(&aggregate.body).into_iter().map(|(atom, _)| (atom, Some("aggregates"))).collect()
         }
         _ => vec![],
-    };
-    goals.iter().flat_map(of_goal).collect()
+    });
+    reads.collect()
 }
 
 pub fn stratify(rules: &[Rule], declarations: &Declarations) -> Result<Components> {

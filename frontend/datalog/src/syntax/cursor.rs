@@ -117,7 +117,7 @@ impl<'a> Parser<'a> {
         if self.eat(close) { Ok(items) } else { Err(self.missing(&format!("`,` or `{close}`"))) }
     }
 
-    /// For the bracket that is `start` tokens ahead: how far ahead its partner is, and whether a comma is directly in it.
+    /// For the bracket that is `start` tokens ahead: how far ahead its partner is, and whether it holds a list.
     pub fn bracket(&self, start: usize) -> (usize, bool) {
         let (mut at, mut depth, mut has_comma) = (start, 0, false);
         loop {

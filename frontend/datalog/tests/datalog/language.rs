@@ -183,7 +183,8 @@ fn a_counter_numbers_rows() {
 #[test]
 fn magic_sets_compute_only_what_is_demanded() {
     // Whole, `between` would pass the memory limit.
-    let program = r#".pragma "magic-transform" "*" .decl n, r(x: number) .output r .decl between(a: number, b: number, c: number)
+    let program = r#".pragma "magic-transform" "*" .decl n, r(x: number) .output r
+        .decl between(a: number, b: number, c: number)
         n(range(0, 2000)). between(a, b, c) :- n(a), n(b), n(c), a < b, b < c. r(b) :- between(4, b, 7)."#;
     assert_eq!(rows(program), "5; 6");
 }

@@ -98,7 +98,8 @@ fn a_damaged_program_compiles_or_has_an_error_with_a_place() {
         .type L = [ h : number , t : L ] .type T = A { } | B { v : float } .type S <: symbol
         .comp C < X > { .decl i ( x : X ) inline i ( x ) :- x > 1 , ! n ( x , _ ) . } .init c = C < number >
         .decl n ( x : number , s : S ) choice-domain x .decl r ( l : L , t : T ) magic .output r ( headers = true )
-        n ( F( 1 , 2 ) , "é" ) . r ( [ x , nil ] , $B ( mean y : { y = range ( 0.5 , to_float ( x ) ) } ) ) :- n ( x , s ) ,
+        n ( F( 1 , 2 ) , "é" ) .
+        r ( [ x , nil ] , $B ( mean y : { y = range ( 0.5 , to_float ( x ) ) } ) ) :- n ( x , s ) ,
         ( ! c.i ( x ) ; match ( s , cat ( s , s ) ) , x = max y : { n ( y , w ) , y < count : n ( _ , w ) } ) .
         r ( a , t ) <= r ( [ _ , a ] , t ) :- as ( 1 , unsigned ) bshl 2u != 0 ."#;
     let words = program.split(' ').filter(|word| !word.is_empty()).collect_vec();
