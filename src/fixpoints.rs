@@ -8,7 +8,7 @@ use tenrel_sql::{CyclicJoin, Rules, is_join_tree, lower_recursion, reads_work_ta
 
 use crate::placement::{MANY_ROWS, Placement, Policy, map_inputs, scanned};
 
-/// How many of an operator's rows are read. The solver finds all its rows before it returns any.
+/// How many of an operator's rows are read. The solver finds a round's rows all at once, and runs some rounds ahead.
 #[derive(Clone, Copy, PartialEq)]
 pub(crate) enum Demand {
     All,

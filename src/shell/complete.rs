@@ -12,8 +12,17 @@ const KEYWORDS: &str = "all analyze and as asc between bigint boolean by case ca
     group having ilike in inner insert integer intersect interval into is join language lateral left level like limit \
     model models not null nulls offset on or order outer over partition program programs recursive replace returns right select set \
     show table tables tensor then timestamp to true union update using values varchar view when where window with";
-const SETTINGS: [&str; 9] =
-    ["device", "disabled_optimizations", "engine", "format", "join_orders", "memory_limit", "threads", "timing", "vector_bits"];
+const SETTINGS: [&str; 9] = [
+    "device",
+    "disabled_optimizations",
+    "engine",
+    "format",
+    "join_orders",
+    "memory_limit",
+    "threads",
+    "timing",
+    "vector_bits",
+];
 
 /// The byte of `before`, the text up to the cursor, where the completed part starts, and what may replace it.
 pub fn candidates(before: &str, session: &Session) -> (usize, Vec<Pair>) {

@@ -21,7 +21,8 @@ fn solve(program: &str, edges: &Tuples) -> (Tuples, String) {
     let profile = String::from_utf8(ended.stderr).unwrap();
     assert!(ended.status.success(), "{profile}");
     let text = fs::read_to_string(folder.path().join("out.csv")).unwrap();
-    let tuples: Tuples = text.lines().map(|line| line.split('\t').map(|field| field.parse().unwrap()).collect()).collect();
+    let tuples: Tuples =
+        text.lines().map(|line| line.split('\t').map(|field| field.parse().unwrap()).collect()).collect();
     assert_eq!(tuples.len(), text.lines().count(), "a tuple is written twice");
     (tuples, profile)
 }
@@ -75,7 +76,10 @@ fn lattices_and_subsumption_find_the_shortest_paths() {
          out(x, z, d + w) :- out(x, y, d), edge(y, z, w).  out(x, y, a) <= out(x, y, b) :- b < a."
             .into(),
     ] {
-        assert!(solve(&format!(".decl edge(a: number, b: number, w: number) {rules}"), &edges).0 == expected, "{rules}");
+        assert!(
+            solve(&format!(".decl edge(a: number, b: number, w: number) {rules}"), &edges).0 == expected,
+            "{rules}"
+        );
     }
 }
 

@@ -14,6 +14,7 @@ mod files_formats;
 #[cfg(target_os = "linux")]
 mod gpu;
 mod joins;
+mod large_fixpoints;
 mod memory;
 mod model_placement;
 mod model_rewrites;

@@ -149,13 +149,33 @@ fn a_limit_ends_an_endless_recursion() {
 #[test]
 fn the_memory_limit_ends_an_endless_recursion() {
     let session = &session("SET memory_limit = '5MB'");
-    for (engine, union) in ["compiled", "auto"].into_iter().cartesian_product(["UNION", "UNION ALL"]) {
+    for engine in ["compiled", "auto"] {
         session.set("engine", engine).unwrap();
-        let sql =
-            format!("WITH RECURSIVE r(n) AS (FROM range(1000) {union} SELECT n + 1000 FROM r) SELECT count(*) FROM r");
-        assert_eq!(rows(session, &sql).unwrap_err().kind(), ErrorKind::Limit, "{union} under {engine}");
+        let sql = "WITH RECURSIVE r(n) AS (FROM range(1000) UNION SELECT n + 1000 FROM r) SELECT count(*) FROM r";
+        assert_eq!(rows(session, sql).unwrap_err().kind(), ErrorKind::Limit, "under {engine}");
     }
     check(session, "SELECT 1", &["1"]);
+}
+
+#[test]
+fn a_union_all_keeps_only_its_latest_round() {
+    let sql = "WITH RECURSIVE r(n) AS (FROM range(5000) UNION ALL SELECT n + 5000 FROM r WHERE n < 2000000)
+               SELECT count(*) FROM r";
+    check(&session("SET memory_limit = '5MB'"), sql, &["2005000"]);
+}
+
+#[test]
+fn an_endless_recursion_streams() {
+    let session = &session("");
+    for engine in ["compiled", "auto"] {
+        session.set("engine", engine).unwrap();
+        let mut seen = 0;
+        let mut batches = session.sql(&format!("{COUNT} SELECT n FROM r")).unwrap();
+        while seen < 3000 {
+            seen += batches.next().unwrap().unwrap().num_rows();
+        }
+    }
+    check(session, &format!("{COUNT} SELECT n FROM r WHERE n % 500 = 0 LIMIT 2"), &["500", "1000"]);
 }
 
 #[test]

@@ -19,6 +19,7 @@ use datafusion::physical_plan::{
 };
 use datafusion::physical_planner::{ExtensionPlanner, PhysicalPlanner};
 use parking_lot::Mutex;
+use tenrel_llvm::CompiledSolver;
 
 use crate::region::properties;
 use crate::stream::on_own_thread;
@@ -109,7 +110,7 @@ impl ExtensionPlanner for SolutionPlanner {
             problem: problem.clone(),
             inputs: inputs.to_vec(),
             properties: Arc::new(properties),
-            profile: Arc::default(),
+            solver: Arc::default(),
             run: self.0.clone(),
         })))
     }
@@ -120,14 +121,15 @@ pub(crate) struct SolutionExec {
     problem: Arc<Problem>,
     inputs: Vec<Arc<dyn ExecutionPlan>>,
     properties: Arc<PlanProperties>,
-    /// Of the latest execution.
-    profile: Arc<Mutex<Option<String>>>,
+    /// Of the latest execution, if that has needed one.
+    solver: Arc<Mutex<Option<CompiledSolver>>>,
     run: Run,
 }
 
 impl SolutionExec {
     pub(crate) fn describe(&self, measured: bool) -> String {
-        self.problem.describe(self.profile.lock().clone().filter(|_| measured))
+        let profile = || self.solver.lock().as_ref().map_or("not needed".into(), CompiledSolver::profile);
+        self.problem.describe(measured.then(profile))
     }
 }
 
@@ -166,10 +168,10 @@ impl ExecutionPlan for SolutionExec {
     }
 
     fn execute(&self, _: usize, _: Arc<TaskContext>) -> Result<SendableRecordBatchStream> {
-        let Self { problem, inputs, profile, run, .. } = self.clone();
+        let Self { problem, inputs, solver, run, .. } = self.clone();
         Ok(on_own_thread(self.schema(), move || {
-            let (rows, report) = problem.solve(&inputs, &run)?;
-            *profile.lock() = Some(report);
+            let (rows, used) = problem.solve(&inputs, &run)?;
+            *solver.lock() = used;
             Ok(rows)
         }))
     }

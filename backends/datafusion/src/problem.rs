@@ -9,8 +9,8 @@ use arrow::compute::filter_record_batch;
 use arrow::datatypes::SchemaRef;
 use datafusion::common::DFSchemaRef;
 use datafusion::physical_plan::ExecutionPlan;
-use tenrel_llvm::{Engine, Level, Options};
-use tenrel_plan::fixpoint::{Contents, Fixpoint, Solver};
+use tenrel_llvm::{CompiledSolver, Engine, Level, Options};
+use tenrel_plan::fixpoint::{Contents, Fixpoint};
 use tenrel_plan::{Batches, Reservation, Result};
 
 use crate::Run;
@@ -49,13 +49,17 @@ impl Problem {
         details.lines().chain(rewrite.as_deref()).fold(title, |text, line| text + "\n| " + line)
     }
 
-    /// The rows of the result, and a profile.
-    pub(crate) fn solve(&self, inputs: &[Arc<dyn ExecutionPlan>], run: &Run) -> Result<(Batches, String)> {
+    /// The rows of the result, and the solver, if one is needed.
+    pub(crate) fn solve(
+        &self,
+        inputs: &[Arc<dyn ExecutionPlan>],
+        run: &Run,
+    ) -> Result<(Batches, Option<CompiledSolver>)> {
         let (inputs, trial) = inputs.split_at(inputs.len() - usize::from(self.has_trial));
         if let [trial] = trial
             && let Some(rows) = if_quick(run.rows_of(trial.clone()))?
         {
-            return Ok((self.deliver(rows), "not needed".into()));
+            return Ok((self.deliver(Box::new(rows.into_iter().map(Ok))), None));
         }
         let (mut facts, mut memory) = (Contents::new(), Reservation::new(run.budget(), "a table of facts"));
         for ((id, relation), input) in self.fixpoint.relations.iter().zip(inputs) {
@@ -65,27 +69,24 @@ impl Problem {
                 facts[id].extend((batch.num_rows() > 0).then_some(batch));
             }
             if id.as_u32() == 0 && facts[id].is_empty() {
-                return Ok((self.deliver(vec![]), "not needed".into()));
+                return Ok((Box::new(std::iter::empty()), None));
             }
         }
         // The solver counts what it keeps of them.
         drop(memory);
         let solver = self.compiler.solver(&self.options, run.budget().clone());
-        let mut results = solver.solve(&self.fixpoint, facts).inspect_err(|_| {
-            if self.is_recursive() {
-                run.forbid_rerun();
-            }
-        })?;
-        Ok((self.deliver(results.values_mut().flat_map(std::mem::take).collect()), solver.profile()))
+        let (rows, recursion) = (solver.stream(&self.fixpoint, facts)?, self.is_recursive().then(|| run.clone()));
+        let rows = rows.inspect(move |batch| recursion.iter().filter(|_| batch.is_err()).for_each(Run::forbid_rerun));
+        Ok((self.deliver(Box::new(rows)), Some(solver)))
     }
 
     fn is_recursive(&self) -> bool {
         self.fixpoint.rules.iter().any(|rule| rule.reads().any(|read| read == rule.head))
     }
 
-    fn deliver(&self, rows: Vec<RecordBatch>) -> Batches {
+    fn deliver(&self, rows: Batches) -> Batches {
         let schema = self.schema.inner().clone();
-        Box::new(rows.into_iter().map(move |batch| conform(batch, &schema)))
+        Box::new(rows.map(move |batch| conform(batch?, &schema)))
     }
 }
 

@@ -6,6 +6,7 @@
 mod profile;
 mod reduce;
 mod rows;
+mod solving;
 mod statistics;
 mod store;
 mod stratum;
@@ -17,9 +18,10 @@ use std::time::Instant;
 use itertools::Itertools;
 use parking_lot::Mutex;
 use tenrel_plan::fixpoint::{Contents, Fixpoint, IndexKey, Lowered, Scanned, Solver};
-use tenrel_plan::{Control, Error, ErrorKind, Result};
+use tenrel_plan::{Batches, Control, Error, Result};
 
 use self::profile::Profile;
+use self::solving::{Solving, Stream};
 use self::store::Stores;
 use crate::{Engine, Level, Options, Query};
 
@@ -36,11 +38,13 @@ pub enum JoinOrders {
     Written,
 }
 
+/// Its clones share its profile.
+#[derive(Clone, Debug)]
 pub struct CompiledSolver {
     engine: Arc<Engine>,
     options: Options,
     control: Arc<Control>,
-    profile: Mutex<Profile>,
+    profile: Arc<Mutex<Profile>>,
 }
 
 /// A [`Lowered`] whose plan is prepared.
@@ -63,13 +67,21 @@ impl Prepared {
 
 impl Engine {
     pub fn solver(self: &Arc<Self>, options: &Options, control: Arc<Control>) -> CompiledSolver {
-        CompiledSolver { engine: self.clone(), options: options.clone(), control, profile: Mutex::default() }
+        CompiledSolver { engine: self.clone(), options: options.clone(), control, profile: Arc::default() }
     }
 }
 
 impl CompiledSolver {
     fn prepare(&self, lowered: Lowered) -> Result<Prepared> {
         Prepared::new(&self.engine, &self.options, lowered)
+    }
+
+    /// The rows of a fixpoint whose one result is a set or a bag that loses none. Rounds run only as their rows are
+    /// asked for, so the fixpoint may be endless.
+    pub fn stream(&self, fixpoint: &Fixpoint, facts: Contents) -> Result<Batches> {
+        let result = fixpoint.relations.iter().filter(|(_, relation)| relation.is_result).exactly_one();
+        let (result, _) = result.map_err(|_| Error::internal("a stream has not just one result"))?;
+        Ok(Box::new(Stream::new(Solving::new(self, fixpoint, facts), result)))
     }
 
     /// The time, rows and orders of each rule in the last solution, even if that has failed.
@@ -93,40 +105,10 @@ impl CompiledSolver {
 }
 
 impl Solver for CompiledSolver {
-    fn solve(&self, fixpoint: &Fixpoint, mut facts: Contents) -> Result<Contents> {
-        *self.profile.lock() = Profile::default();
-        let (mut fixpoint, strata) = (fixpoint.clone(), fixpoint.strata());
-        let given = fixpoint.relations.keys().collect_vec();
-        let tombstones = strata.iter().map(|stratum| fixpoint.add_tombstones(stratum)).collect_vec();
-        let reads = |number: usize| strata[number].rules.iter().flat_map(|&rule| fixpoint.rules[rule].reads());
-        let mut last_use = vec![0; fixpoint.relations.len()];
-        for (number, stratum) in strata.iter().enumerate() {
-            reads(number)
-                .chain(stratum.relations.iter().copied())
-                .for_each(|used| last_use[used.as_u32() as usize] = number);
-        }
-        let mut stores = Stores::new(self, &fixpoint);
-        for (number, stratum) in strata.iter().enumerate() {
-            let solved = stores.solve(&fixpoint, stratum, &tombstones[number], &mut facts);
-            solved.map_err(|error| explained(error, &fixpoint, &stores))?;
-            for used in reads(number).chain(stratum.relations.iter().copied()) {
-                if last_use[used.as_u32() as usize] == number {
-                    stores.release(used, fixpoint.relations[used].is_result);
-                }
-            }
-        }
-        let results = given.into_iter().filter(|&relation| fixpoint.relations[relation].is_result);
-        Ok(results.map(|relation| (relation, stores[relation].rows.all())).collect())
-    }
-}
-
-/// Says where the memory has gone.
-fn explained(error: Error, fixpoint: &Fixpoint, stores: &Stores) -> Error {
-    let is_of_memory = error.kind == ErrorKind::Limit && stores.solver.control.check().is_err();
-    let largest = fixpoint.relations.iter().map(|(id, relation)| (stores[id].rows.count(), &relation.name)).max();
-    match largest.filter(|_| is_of_memory) {
-        Some((rows, name)) => error
-            .with_help(format!("`{name}` has {rows} rows so far; check that its rules converge, or raise the limit")),
-        None => error,
+    fn solve(&self, fixpoint: &Fixpoint, facts: Contents) -> Result<Contents> {
+        let mut solving = Solving::new(self, fixpoint, facts);
+        while solving.advance()? {}
+        let results = fixpoint.relations.iter().filter(|(_, relation)| relation.is_result);
+        Ok(results.map(|(relation, _)| (relation, solving.stores[relation].rows.all())).collect())
     }
 }

@@ -7,7 +7,7 @@ use std::time::Duration;
 use itertools::Itertools;
 use tenrel_plan::plural;
 
-#[derive(Default)]
+#[derive(Debug, Default)]
 pub(super) struct Profile {
     rules: Vec<(String, Vec<Use>)>,
     /// While the solution waited. It is part of the rules' times.
@@ -15,7 +15,7 @@ pub(super) struct Profile {
 }
 
 /// Of one order.
-#[derive(Default)]
+#[derive(Debug, Default)]
 pub(super) struct Use {
     order: String,
     first_round: usize,

@@ -19,6 +19,8 @@ pub(super) struct Rows {
     batches: Vec<RecordBatch>,
     /// The rows up to and with each batch.
     ends: Vec<usize>,
+    /// Those before the first batch, which are gone.
+    forgotten: usize,
     /// Those before the latest round.
     old: usize,
     pub bytes: usize,
@@ -26,11 +28,11 @@ pub(super) struct Rows {
 
 impl Rows {
     pub fn new(schema: SchemaRef) -> Self {
-        Self { schema, batches: vec![], ends: vec![], old: 0, bytes: 0 }
+        Self { schema, batches: vec![], ends: vec![], forgotten: 0, old: 0, bytes: 0 }
     }
 
     pub fn count(&self) -> usize {
-        self.ends.last().copied().unwrap_or(0)
+        self.ends.last().copied().unwrap_or(self.forgotten)
     }
 
     pub fn span(&self, version: Version) -> Range<usize> {
@@ -48,7 +50,7 @@ impl Rows {
     /// The batch that holds a row, and its position there.
     pub fn locate(&self, row: usize) -> (usize, usize) {
         let batch = self.ends.partition_point(|&end| end <= row);
-        (batch, row - batch.checked_sub(1).map_or(0, |before| self.ends[before]))
+        (batch, row - batch.checked_sub(1).map_or(self.forgotten, |before| self.ends[before]))
     }
 
     pub fn column(&self, column: usize) -> Vec<&dyn Array> {
@@ -83,6 +85,13 @@ impl Rows {
             }
         }
         Ok(())
+    }
+
+    /// They still count, but can no longer be read.
+    pub fn forget_old(&mut self) {
+        let batches = self.ends.partition_point(|&end| end <= self.old);
+        self.forgotten = self.ends.drain(..batches).next_back().unwrap_or(self.forgotten);
+        self.bytes -= self.batches.drain(..batches).map(|old| old.get_array_memory_size()).sum::<usize>();
     }
 
     fn push(&mut self, batch: RecordBatch) -> Result<()> {

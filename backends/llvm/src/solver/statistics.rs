@@ -44,7 +44,7 @@ fn rows_alike(rows: &Rows, span: Range<usize>, columns: &[usize]) -> Result<f64,
     Ok(1.0 + (span.len() - 1) as f64 * agreeing as f64 / (places.len() * (places.len() - 1)) as f64)
 }
 
-impl Statistics for Stores<'_> {
+impl Statistics for Stores {
     fn rows(&self, relation: RelationId, version: Version) -> f64 {
         self[relation].rows.span(version).len().max(1) as f64
     }

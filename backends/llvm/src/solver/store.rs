@@ -83,12 +83,12 @@ impl Store {
     }
 }
 
-pub(super) struct Stores<'a> {
-    pub solver: &'a CompiledSolver,
+pub(super) struct Stores {
+    pub solver: CompiledSolver,
     stores: Vec<Store>,
 }
 
-impl ops::Index<RelationId> for Stores<'_> {
+impl ops::Index<RelationId> for Stores {
     type Output = Store;
 
     fn index(&self, relation: RelationId) -> &Store {
@@ -96,15 +96,18 @@ impl ops::Index<RelationId> for Stores<'_> {
     }
 }
 
-impl ops::IndexMut<RelationId> for Stores<'_> {
+impl ops::IndexMut<RelationId> for Stores {
     fn index_mut(&mut self, relation: RelationId) -> &mut Store {
         &mut self.stores[relation.as_u32() as usize]
     }
 }
 
-impl<'a> Stores<'a> {
-    pub fn new(solver: &'a CompiledSolver, fixpoint: &Fixpoint) -> Self {
-        Self { solver, stores: fixpoint.relations.values().map(|relation| Store::new(solver, relation)).collect() }
+impl Stores {
+    pub fn new(solver: &CompiledSolver, fixpoint: &Fixpoint) -> Self {
+        Self {
+            solver: solver.clone(),
+            stores: fixpoint.relations.values().map(|relation| Store::new(solver, relation)).collect(),
+        }
     }
 
     fn new_index(&self) -> Arc<Index> {
@@ -156,7 +159,7 @@ impl<'a> Stores<'a> {
     }
 
     pub fn replace(&mut self, fixpoint: &Fixpoint, relation: RelationId, batches: Vec<RecordBatch>) -> Result<()> {
-        self[relation] = Store::new(self.solver, &fixpoint.relations[relation]);
+        self[relation] = Store::new(&self.solver, &fixpoint.relations[relation]);
         let store = &mut self[relation];
         store.rows.add_round(batches)?;
         store.memory.resize(store.rows.bytes)

@@ -17,7 +17,7 @@ use super::task::Task;
 const SHORT_VISITS: f64 = 100_000.0;
 const FEW_VISITS: f64 = 1000.0;
 
-impl Stores<'_> {
+impl Stores {
     fn tasks_of(&self, fixpoint: &Fixpoint, rule: &Rule) -> impl Iterator<Item = Task> + use<> {
         let (body, line) =
             (Arc::new(Body::new(fixpoint, rule.clone())), self.solver.profile.lock().add_rule(&rule.name));
@@ -39,7 +39,7 @@ impl Stores<'_> {
     ) -> Result<Vec<Vec<RecordBatch>>> {
         let begin = |task: &mut &mut Task| task.begin(self, fixpoint, round).map_err(|error| task.place(error));
         let (jobs, visits): (Vec<_>, Vec<_>) = tasks.iter_mut().map(begin).collect::<Result<_>>()?;
-        let (jobs, solver) = (jobs.into_iter().map(|job| Mutex::new(Some(job))).collect_vec(), self.solver);
+        let (jobs, solver) = (jobs.into_iter().map(|job| Mutex::new(Some(job))).collect_vec(), &self.solver);
         let outcomes = tasks.iter().map(|_| Mutex::new(None)).collect_vec();
         let run = |number: usize, is_serial: bool| {
             let Some(mut job) = jobs[number].lock().take() else { return };
@@ -49,7 +49,10 @@ impl Stores<'_> {
         let short = visits.iter().positions(|&visits| visits < SHORT_VISITS).collect_vec();
         let (all, most) = short.iter().fold((0.0, 0.0), |(all, most), &own| (all + visits[own], visits[own].max(most)));
         if all - most > FEW_VISITS {
-            solver.engine.team(solver.options.threads)?.map(short.len(), |_, own| Ok(run(short[own], true)))?;
+            solver.engine.team(solver.options.threads)?.map(short.len(), |_, own| {
+                run(short[own], true);
+                Ok(())
+            })?;
         }
         let finish = |(number, task): (usize, &mut &mut Task)| {
             run(number, false);
@@ -75,63 +78,92 @@ impl Stores<'_> {
             relations.iter().for_each(|&relation| self[relation].keep_indexes(|key| wanted.contains(key)));
         }
     }
+}
 
-    pub fn solve(
-        &mut self,
+pub(super) struct Rounds {
+    stratum: Stratum,
+    tombstones: Vec<Tombstones>,
+    /// The lattices that have none.
+    keeping_best: Vec<RelationId>,
+    /// Those that add rows, and then those that retire some.
+    tasks: Vec<Task>,
+    adding: usize,
+    /// The one that runs next.
+    round: usize,
+}
+
+impl Rounds {
+    /// The relations take in their facts.
+    pub fn begin(
+        stores: &mut Stores,
         fixpoint: &Fixpoint,
-        stratum: &Stratum,
-        tombstones: &[Tombstones],
+        stratum: Stratum,
+        tombstones: Vec<Tombstones>,
         facts: &mut Contents,
-    ) -> Result<()> {
-        let relations = &stratum.relations;
-        let retired_of = |relation| tombstones.iter().find(|own| own.relation == relation).map(|own| own.retired);
-        self.begin(fixpoint, relations.iter().copied().chain(tombstones.iter().map(|own| own.retired)));
-        let is_lattice = |relation: RelationId| matches!(fixpoint.relations[relation].merge, Merge::Lattice(_));
-        let keeping_best = relations.iter().copied().filter(|&own| is_lattice(own) && retired_of(own).is_none());
-        keeping_best.clone().try_for_each(|relation| self.keep_only_best(fixpoint, relation))?;
-        relations.iter().try_for_each(|&relation| self.give(fixpoint, relation, take(&mut facts[relation])))?;
+    ) -> Result<Self> {
+        let relations = stratum.relations.iter().copied();
+        stores.begin(fixpoint, relations.clone().chain(tombstones.iter().map(|own| own.retired)));
+        let is_lattice = |&relation: &RelationId| matches!(fixpoint.relations[relation].merge, Merge::Lattice(_));
+        let has_none = |&relation: &RelationId| tombstones.iter().all(|own| own.relation != relation);
+        let keeping_best = relations.clone().filter(is_lattice).filter(has_none).collect_vec();
+        keeping_best.iter().try_for_each(|&relation| stores.keep_only_best(fixpoint, relation))?;
+        relations.into_iter().try_for_each(|relation| stores.give(fixpoint, relation, take(&mut facts[relation])))?;
+
         let retires = |task: &Task| matches!(task.rule().action, Action::Retire);
-        let mut tasks = self.tasks(fixpoint, &stratum.rules).into_iter().sorted_by_key(retires).collect_vec();
+        let tasks = stores.tasks(fixpoint, &stratum.rules).into_iter().sorted_by_key(retires).collect_vec();
         let adding = tasks.partition_point(|task| !retires(task));
+        let mut rounds = Self { stratum, tombstones, keeping_best, tasks, adding, round: 1 };
+        rounds.commit(stores, fixpoint).map(|()| rounds)
+    }
 
-        for round in 1.. {
-            for &relation in relations {
-                let replaced = self.commit(relation)?;
-                retired_of(relation).map_or(Ok(()), |retired| self.give(fixpoint, retired, replaced))?;
-            }
-            tombstones.iter().try_for_each(|own| self.commit(own.retired).map(drop))?;
-            self.run_tasks(fixpoint, &mut tasks[adding..], round)?;
-            tombstones.iter().try_for_each(|own| self.commit(own.retired).map(drop))?;
+    fn retired_of(&self, relation: RelationId) -> Option<RelationId> {
+        self.tombstones.iter().find(|own| own.relation == relation).map(|own| own.retired)
+    }
 
-            let count = |relation: RelationId| self[relation].rows.count();
-            let live = |relation| count(relation).saturating_sub(retired_of(relation).map_or(0, count));
-            let is_full = |&relation: &RelationId| {
-                fixpoint.relations[relation].limit.is_some_and(|limit| live(relation) >= limit)
-            };
-            let is_settled = |&relation: &RelationId| self[relation].rows.span(Version::New).is_empty();
-            if round > 1 && (relations.iter().all(is_settled) || relations.iter().any(is_full)) {
-                break;
-            }
-            self.solver.control.check()?;
-            self.run_tasks(fixpoint, &mut tasks[..adding], round)?;
-            self.drop_abandoned(relations, &mut tasks);
+    fn commit(&mut self, stores: &mut Stores, fixpoint: &Fixpoint) -> Result<()> {
+        for &relation in &self.stratum.relations {
+            let replaced = stores.commit(relation)?;
+            self.retired_of(relation).map_or(Ok(()), |retired| stores.give(fixpoint, retired, replaced))?;
         }
+        let bury =
+            |stores: &mut Stores| self.tombstones.iter().try_for_each(|own| stores.commit(own.retired).map(drop));
+        bury(stores)?;
+        stores.run_tasks(fixpoint, &mut self.tasks[self.adding..], self.round)?;
+        bury(stores)
+    }
 
-        drop(tasks);
-        for relation in keeping_best {
-            let best = self.best_of(relation, self[relation].rows.all())?;
-            self.replace(fixpoint, relation, best)?;
+    /// Runs a round, and returns whether another must follow.
+    pub fn advance(&mut self, stores: &mut Stores, fixpoint: &Fixpoint) -> Result<bool> {
+        stores.solver.control.check()?;
+        stores.run_tasks(fixpoint, &mut self.tasks[..self.adding], self.round)?;
+        stores.drop_abandoned(&self.stratum.relations, &mut self.tasks);
+        self.round += 1;
+        self.commit(stores, fixpoint)?;
+
+        let count = |relation: RelationId| stores[relation].rows.count();
+        let live = |relation| count(relation).saturating_sub(self.retired_of(relation).map_or(0, count));
+        let is_full = |&own: &RelationId| fixpoint.relations[own].limit.is_some_and(|limit| live(own) >= limit);
+        let has_grown = |&relation: &RelationId| !stores[relation].rows.span(Version::New).is_empty();
+        Ok(self.stratum.relations.iter().any(has_grown) && !self.stratum.relations.iter().any(is_full))
+    }
+
+    /// Leaves the relations with only the rows that they keep.
+    pub fn end(self, stores: &mut Stores, fixpoint: &Fixpoint) -> Result<Stratum> {
+        drop(self.tasks);
+        for relation in self.keeping_best {
+            let best = stores.best_of(relation, stores[relation].rows.all())?;
+            stores.replace(fixpoint, relation, best)?;
         }
-        relations.iter().for_each(|&relation| self.complete(fixpoint, relation));
-        for Tombstones { relation, retired, survivors } in tombstones {
-            self.complete(fixpoint, *retired);
-            if self[*retired].rows.count() > 0 {
-                let mut tasks = self.tasks_of(fixpoint, survivors).collect_vec();
-                let batches = self.evaluate(fixpoint, &mut tasks.iter_mut().collect_vec(), 1)?.concat();
-                self.replace(fixpoint, *relation, batches)?;
+        self.stratum.relations.iter().for_each(|&relation| stores.complete(fixpoint, relation));
+        for Tombstones { relation, retired, survivors } in self.tombstones {
+            stores.complete(fixpoint, retired);
+            if stores[retired].rows.count() > 0 {
+                let mut tasks = stores.tasks_of(fixpoint, &survivors).collect_vec();
+                let batches = stores.evaluate(fixpoint, &mut tasks.iter_mut().collect_vec(), 1)?.concat();
+                stores.replace(fixpoint, relation, batches)?;
             }
-            self.release(*retired, false);
+            stores.release(retired, false);
         }
-        Ok(())
+        Ok(self.stratum)
     }
 }

@@ -114,7 +114,7 @@ impl Task {
     }
 
     fn first_code(&self, stores: &Stores, fixpoint: &Fixpoint) -> Result<(Order, Prepared)> {
-        let (solver, variant) = (stores.solver, self.variant(stores, fixpoint));
+        let (solver, variant) = (&stores.solver, self.variant(stores, fixpoint));
         if let Action::Query(_) = self.rule().action {
             let optimize = |plan: &mut _| rewrite::optimize(plan, |name| solver.options.enables(name)).map(drop);
             let lowered = fixpoint.lower_query(self.rule(), |relation| stores[relation].rows.count(), optimize)?;
@@ -157,7 +157,7 @@ impl Task {
     }
 
     fn adapt(&mut self, stores: &Stores, fixpoint: &Fixpoint, round: usize) -> Result<()> {
-        let (solver, policy) = (stores.solver, stores.solver.options.join_orders);
+        let (solver, policy) = (&stores.solver, stores.solver.options.join_orders);
         self.reconsider(stores, fixpoint, round, matches!(policy, JoinOrders::Background | JoinOrders::Blocking))?;
         let Some(Current { order: own, .. }) = &self.current else { return Ok(()) };
         let loss = self.rival.as_ref().map_or(0.0, |rival| own.cost - rival.cost);

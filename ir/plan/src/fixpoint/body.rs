@@ -160,7 +160,7 @@ impl Body {
         let variant = |count: usize| {
             let mut versions = vec![Version::All; self.parts.len()];
             growing.iter().take(count).for_each(|&earlier| versions[earlier] = Version::Old);
-            growing.iter().nth(count).iter().for_each(|&&new| versions[new] = Version::New);
+            growing.get(count).into_iter().for_each(|&new| versions[new] = Version::New);
             versions
         };
         (0..growing.len().max(1)).map(variant).collect()
@@ -176,8 +176,9 @@ impl Rule {
 
     /// The atoms that must be present, with their positions in the body.
     pub fn present(&self) -> impl Iterator<Item = (usize, &Atom)> {
-        let atom =
-            |(position, clause)| if let &Clause::Present(ref atom) = clause { Some((position, atom)) } else { None };
-        self.body.iter().enumerate().filter_map(atom)
+        self.body.iter().enumerate().filter_map(|(position, clause)| match clause {
+            Clause::Present(atom) => Some((position, atom)),
+            _ => None,
+        })
     }
 }
