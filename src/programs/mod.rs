@@ -65,7 +65,10 @@ impl Snapshot {
     }
 
     pub(crate) fn output(&self, name: &Name, relation: &Name) -> Result<ProgramOutput> {
-        let (name, program) = self.program(name)?;
+        let (name, program) = self.program(name).map_err(|error| match error.help {
+            None => error.with_help("there are no schemas: a name with a dot is an output of a program"),
+            Some(_) => error,
+        })?;
         if program.outputs.get().is_none() {
             _ = program.outputs.set(self.compile(name, program)?.outputs());
         }

@@ -32,6 +32,7 @@ fn mistakes_are_placed_in_the_statement() {
     fails(&db, "CREATE PROGRAM p LANGUAGE prolog AS $$ $$", Syntax, "expected datalog");
     fails(&db, "CREATE PROGRAM routes LANGUAGE datalog AS $$ $$", Invalid, "already exists");
     assert_eq!(fails(&db, "FROM rotes.reach", Invalid, "unknown program").help(), Some("did you mean `Routes`?"));
+    assert!(fails(&db, "FROM public.leg", Invalid, "unknown program").help().unwrap().contains("no schemas"));
     fails(&db, "FROM routes.leg", Invalid, "has no output `leg`");
     fails(&db, "DELETE FROM routes.reach", Unsupported, "cannot be a name");
     assert_eq!(rows(&db, "SHOW PROGRAMS").unwrap().len(), 1);
