@@ -1,6 +1,5 @@
 //! `WITH RECURSIVE`, which the compiled engine solves as a fixpoint.
 
-use itertools::Itertools;
 use tenrel::{ErrorKind, Session};
 
 use crate::support::{check, check_interpreted, check_on, check_rows, check_rows_interpreted, fails, rows, session};
