@@ -32,7 +32,7 @@ fn level_named(name: &str) -> Result<Level> {
 fn regions(plan: &LogicalPlan, level: Level) -> Result<Vec<String>> {
     let mut regions = vec![];
     let walked = plan.apply(|operator| {
-        regions.extend(Region::of(operator).map(|region| region.query().explain(level)));
+        regions.extend(Region::of(operator).map(|region| region.query.explain(level)));
         regions.extend(Solution::of(operator).map(|problem| problem.explain(level)));
         Ok(TreeNodeRecursion::Continue)
     });

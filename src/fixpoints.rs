@@ -1,10 +1,10 @@
 //! Which recursive queries and joins of a plan go to the solver of rules.
 
-use datafusion::logical_expr::{FetchType, LogicalPlan, RecursiveQuery, SkipType};
+use datafusion::logical_expr::{FetchType, LogicalPlan, LogicalPlanBuilder, RecursiveQuery, SkipType};
 use tenrel_datafusion::{Problem, Solution};
 use tenrel_llvm::MULTIWAY_JOINS;
 use tenrel_plan::Result;
-use tenrel_sql::{CyclicJoin, Rules, is_join_tree, lower_recursion, reads_work_table};
+use tenrel_sql::{CyclicJoin, Rules, is_join_tree, lower_recursion, reads_work_table, translate};
 
 use crate::placement::{MANY_ROWS, Placement, Policy, map_inputs, scanned};
 
@@ -60,7 +60,12 @@ impl Placement<'_> {
             self.compiler.prepare(rules.fixpoint.rules[0].plan.clone(), self.options).map(|_| rules)
         });
         match lowered {
-            Ok(rules) => self.solution(rules, None, (!self.wants(plan)).then(|| plan.clone())).map(Some),
+            Ok(rules) => {
+                // The rows past the limit may never end, or may fail.
+                let trial = || LogicalPlanBuilder::from(plan.clone()).limit(0, limit)?.build();
+                let trial = (!self.wants(plan)).then(trial).transpose().map_err(|error| translate(&error))?;
+                self.solution(rules, None, trial).map(Some)
+            }
             Err(error) => self.accept_refusal(error).map(|()| None),
         }
     }

@@ -107,3 +107,51 @@ fn inequalities_seek_in_an_ordered_index() {
     assert!(pairs == points.iter().flat_map(near).collect(), "{profile}");
     assert!(profile.contains("a range of edge("), "{profile}");
 }
+
+/// The class has over a billion pairs.
+#[test]
+fn an_equivalence_takes_a_row_for_each_value() {
+    let edges = (0..40_000).map(|node| vec![node, node + 1]).chain([vec![-1, -2]]).collect();
+    let program = ".decl edge(a: number, b: number)  .decl same(a: number, b: number) eqrel  .decl out(a: number)
+                   same(x, y) :- edge(x, y).  out(x) :- same(7, x).";
+    assert!(solve(program, &edges).0 == (0..=40_000).map(|node| vec![node]).collect());
+}
+
+#[test]
+fn the_neighbours_of_a_value_are_the_ends_of_its_ranges() {
+    let mut rng = Rng::with_seed(2);
+    let points: BTreeSet<_> = (0..100_000).map(|_| rng.i32(..)).collect();
+    let program = ".decl edge(a: number)  .decl out(a: number, b: number, c: number)
+                   out(a, x, b) :- edge(x), a = max y : { edge(y), y < x }, b = min y : { edge(y), y > x }.";
+    let (found, _) = solve(program, &points.iter().map(|&point| vec![point]).collect());
+    assert!(found == points.into_iter().tuple_windows().map(|(a, x, b)| vec![a, x, b]).collect());
+}
+
+#[test]
+fn a_guard_protects_a_division_in_any_order() {
+    let declarations = ".decl edge, nonzero, target, on, out(x: number)  on(1).
+                        nonzero(x) :- x = range(1, 1000).  target(x) :- x = range(1, 1000).";
+    for clauses in
+        [vec!["edge(x)", "nonzero(x)", "target(10 / x)"], vec!["edge(x)", "on(k)", "x * k != 0", "target(10 / x)"]]
+    {
+        for (body, values) in
+            [clauses.join(", "), clauses.iter().rev().join(", ")].iter().cartesian_product([0..1, 0..3])
+        {
+            let (found, _) =
+                solve(&format!("{declarations} out(x) :- {body}."), &values.clone().map(|x| vec![x]).collect());
+            assert_eq!(found, values.skip(1).map(|x| vec![x]).collect(), "{body}");
+        }
+    }
+}
+
+/// As products, each of these rules would take ten billion steps.
+#[test]
+fn remainders_and_ranges_give_atoms_their_keys() {
+    let edges: Tuples = (0..2).cartesian_product(0..100_000).map(|(ring, place)| vec![ring, place]).collect();
+    for body in ["size(n), edge(k, x), edge(k, (x + 1) % n)", "x = range(0, 200000), edge(k, x)"] {
+        let program = format!(
+            ".decl edge, out(k: number, x: number)  .decl size(n: number)  size(100000).  out(k, x) :- {body}."
+        );
+        assert!(solve(&program, &edges).0 == edges, "{body}");
+    }
+}

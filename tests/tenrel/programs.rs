@@ -38,6 +38,16 @@ fn watch(session: &Session) -> Arc<[AtomicUsize; 2]> {
 }
 
 #[test]
+fn a_guard_protects_arithmetic_from_overflow() {
+    for body in ["big(x), x * x > 0, x < 1000", "big(x), small(z), z > x, y = x * x, y > 0"] {
+        let rules = format!(
+            ".decl big, small, t(a: number)  .output t  big(4000000000). big(1). small(2). small(3).  t(x) :- {body}."
+        );
+        check_rows(&session(&program("p", &rules)), "SELECT * FROM p.t", "1");
+    }
+}
+
+#[test]
 fn an_output_follows_its_tables() {
     let db = session(ROUTES);
     check_rows(&db, "SELECT * FROM routes.reach", "a b | a c | b c");

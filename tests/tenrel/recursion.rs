@@ -141,6 +141,8 @@ fn a_limit_ends_an_endless_recursion() {
     check(session, &format!("{COUNT} FROM r LIMIT 2 OFFSET 2000"), &["2001", "2002"]);
     check(session, &format!("{COUNT} SELECT sum(n) FROM (FROM r LIMIT 100)"), &["5050"]);
     check_interpreted(session, &format!("{COUNT} SELECT n FROM r WHERE n % 500 = 0 LIMIT 2"), &["500", "1000"]);
+    let powers = "WITH RECURSIVE r(n) AS (SELECT 1 UNION ALL SELECT n * 1000 FROM r) SELECT n FROM r LIMIT 3";
+    check(session, powers, &["1", "1000", "1000000"]);
     let sorted = "WITH RECURSIVE r(n) AS (SELECT 1 UNION ALL SELECT n + 1 FROM r WHERE n < 9) SELECT n FROM r ORDER BY n DESC LIMIT 1";
     check(session, sorted, &["9"]);
 }

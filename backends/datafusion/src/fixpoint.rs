@@ -1,8 +1,6 @@
 //! A fixpoint of rules as one operator of DataFusion's plans.
 
-use std::cmp::Ordering;
 use std::fmt;
-use std::hash::{Hash, Hasher};
 use std::sync::Arc;
 
 use async_trait::async_trait;
@@ -11,7 +9,7 @@ use datafusion::common::tree_node::TreeNodeRecursion;
 use datafusion::common::{DFSchemaRef, Result};
 use datafusion::execution::TaskContext;
 use datafusion::logical_expr::physical_planning_context::PhysicalPlanningContext;
-use datafusion::logical_expr::{Expr, Extension, LogicalPlan, UserDefinedLogicalNode, UserDefinedLogicalNodeCore};
+use datafusion::logical_expr::{LogicalPlan, UserDefinedLogicalNode};
 use datafusion::physical_expr::PhysicalExpr;
 use datafusion::physical_plan::execution_plan::SchedulingType;
 use datafusion::physical_plan::{
@@ -21,72 +19,25 @@ use datafusion::physical_planner::{ExtensionPlanner, PhysicalPlanner};
 use parking_lot::Mutex;
 use tenrel_llvm::CompiledSolver;
 
+use crate::node::{Content, Node};
 use crate::region::properties;
 use crate::stream::on_own_thread;
 use crate::{Problem, Run};
 
-/// A node of a logical plan. No logical rule may run on a plan that has one.
-#[derive(Debug)]
-pub struct Solution {
-    problem: Arc<Problem>,
-    inputs: Vec<LogicalPlan>,
+impl Content for Problem {
+    const NAME: &str = "Solution";
+
+    fn schema(&self) -> &DFSchemaRef {
+        &self.schema
+    }
 }
+
+pub type Solution = Node<Problem>;
 
 impl Solution {
     /// `inputs` are the facts of the first relations, and then the trial, if the problem has one.
     pub fn plan(problem: Problem, inputs: Vec<LogicalPlan>) -> LogicalPlan {
-        LogicalPlan::Extension(Extension { node: Arc::new(Self { problem: Arc::new(problem), inputs }) })
-    }
-
-    pub fn of(plan: &LogicalPlan) -> Option<&Problem> {
-        let LogicalPlan::Extension(extension) = plan else { return None };
-        extension.node.as_any().downcast_ref::<Self>().map(|solution| &*solution.problem)
-    }
-}
-
-impl PartialEq for Solution {
-    fn eq(&self, other: &Self) -> bool {
-        Arc::ptr_eq(&self.problem, &other.problem) && self.inputs == other.inputs
-    }
-}
-
-impl Eq for Solution {}
-
-impl PartialOrd for Solution {
-    fn partial_cmp(&self, other: &Self) -> Option<Ordering> {
-        (self == other).then_some(Ordering::Equal)
-    }
-}
-
-impl Hash for Solution {
-    fn hash<H: Hasher>(&self, state: &mut H) {
-        Arc::as_ptr(&self.problem).hash(state);
-    }
-}
-
-impl UserDefinedLogicalNodeCore for Solution {
-    fn name(&self) -> &str {
-        "Solution"
-    }
-
-    fn inputs(&self) -> Vec<&LogicalPlan> {
-        self.inputs.iter().collect()
-    }
-
-    fn schema(&self) -> &DFSchemaRef {
-        &self.problem.schema
-    }
-
-    fn expressions(&self) -> Vec<Expr> {
-        vec![]
-    }
-
-    fn fmt_for_explain(&self, f: &mut fmt::Formatter) -> fmt::Result {
-        f.write_str("Solution")
-    }
-
-    fn with_exprs_and_inputs(&self, _: Vec<Expr>, inputs: Vec<LogicalPlan>) -> Result<Self> {
-        Ok(Self { problem: self.problem.clone(), inputs })
+        Self::above(problem, inputs)
     }
 }
 
@@ -103,7 +54,7 @@ impl ExtensionPlanner for SolutionPlanner {
         _: &dyn Session,
         _: &PhysicalPlanningContext,
     ) -> Result<Option<Arc<dyn ExecutionPlan>>> {
-        let Some(Solution { problem, .. }) = node.as_any().downcast_ref() else { return Ok(None) };
+        let Some(Solution { content: problem, .. }) = node.as_any().downcast_ref() else { return Ok(None) };
         let properties =
             properties(problem.schema.inner().clone(), 1).with_scheduling_type(SchedulingType::Cooperative);
         Ok(Some(Arc::new(SolutionExec {

@@ -8,6 +8,7 @@ mod executor;
 mod fence;
 mod fixpoint;
 mod narrow;
+mod node;
 mod problem;
 mod region;
 mod stream;

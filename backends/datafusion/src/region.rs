@@ -1,8 +1,6 @@
 //! A compiled query as one operator of DataFusion's plans.
 
-use std::cmp::Ordering;
 use std::fmt::{self, Write};
-use std::hash::{Hash, Hasher};
 use std::sync::Arc;
 
 use arrow::array::{RecordBatch, RecordBatchOptions};
@@ -15,7 +13,7 @@ use datafusion::common::tree_node::TreeNodeRecursion;
 use datafusion::common::{DFSchemaRef, DataFusionError, Result as DfResult, Statistics};
 use datafusion::execution::TaskContext;
 use datafusion::logical_expr::physical_planning_context::PhysicalPlanningContext;
-use datafusion::logical_expr::{Expr, Extension, LogicalPlan, UserDefinedLogicalNode, UserDefinedLogicalNodeCore};
+use datafusion::logical_expr::{LogicalPlan, UserDefinedLogicalNode};
 use datafusion::physical_expr::{EquivalenceProperties, PhysicalExpr};
 use datafusion::physical_plan::execution_plan::{Boundedness, EmissionType, SchedulingType};
 use datafusion::physical_plan::{
@@ -28,6 +26,7 @@ use tenrel_llvm::{Profile, Query};
 use tenrel_plan::{Batches, Error, Result, Sink, Source};
 
 use crate::narrow::{Spread, narrowed};
+use crate::node::{Content, Node};
 use crate::stream::{StreamSource, on_own_thread};
 use crate::{Run, StoredTable};
 
@@ -39,9 +38,8 @@ enum Origin {
     Narrowed(Vec<usize>),
 }
 
-/// What all the copies of a region share, as plans are rewritten.
-struct Compiled {
-    query: Arc<Query>,
+pub struct Compiled {
+    pub query: Arc<Query>,
     /// One for each source.
     origins: Vec<Origin>,
     schema: DFSchemaRef,
@@ -56,12 +54,15 @@ impl fmt::Debug for Compiled {
     }
 }
 
-/// A node of a logical plan. No logical rule may run on a plan that has one.
-#[derive(Debug)]
-pub struct Region {
-    compiled: Arc<Compiled>,
-    inputs: Vec<LogicalPlan>,
+impl Content for Compiled {
+    const NAME: &str = "Region";
+
+    fn schema(&self) -> &DFSchemaRef {
+        &self.schema
+    }
 }
+
+pub type Region = Node<Compiled>;
 
 impl Region {
     /// The operator that runs `query` on a plan for each of its `sources`, and returns rows of `schema`.
@@ -82,63 +83,7 @@ impl Region {
             origins.push(if narrow.is_some() { Origin::Narrowed(read) } else { Origin::Input });
             inputs.push(narrow.unwrap_or(source));
         }
-        let compiled = Arc::new(Compiled { query, origins, schema, estimated_rows, profile: Mutex::default() });
-        LogicalPlan::Extension(Extension { node: Arc::new(Self { compiled, inputs }) })
-    }
-
-    pub fn of(plan: &LogicalPlan) -> Option<&Self> {
-        let LogicalPlan::Extension(extension) = plan else { return None };
-        extension.node.as_any().downcast_ref()
-    }
-
-    pub fn query(&self) -> &Arc<Query> {
-        &self.compiled.query
-    }
-}
-
-impl PartialEq for Region {
-    fn eq(&self, other: &Self) -> bool {
-        Arc::ptr_eq(&self.compiled, &other.compiled) && self.inputs == other.inputs
-    }
-}
-
-impl Eq for Region {}
-
-impl PartialOrd for Region {
-    fn partial_cmp(&self, other: &Self) -> Option<Ordering> {
-        (self == other).then_some(Ordering::Equal)
-    }
-}
-
-impl Hash for Region {
-    fn hash<H: Hasher>(&self, state: &mut H) {
-        Arc::as_ptr(&self.compiled).hash(state);
-    }
-}
-
-impl UserDefinedLogicalNodeCore for Region {
-    fn name(&self) -> &str {
-        "Region"
-    }
-
-    fn inputs(&self) -> Vec<&LogicalPlan> {
-        self.inputs.iter().collect()
-    }
-
-    fn schema(&self) -> &DFSchemaRef {
-        &self.compiled.schema
-    }
-
-    fn expressions(&self) -> Vec<Expr> {
-        vec![]
-    }
-
-    fn fmt_for_explain(&self, f: &mut fmt::Formatter) -> fmt::Result {
-        f.write_str("Region")
-    }
-
-    fn with_exprs_and_inputs(&self, _: Vec<Expr>, inputs: Vec<LogicalPlan>) -> DfResult<Self> {
-        Ok(Self { compiled: self.compiled.clone(), inputs })
+        Self::above(Compiled { query, origins, schema, estimated_rows, profile: Mutex::default() }, inputs)
     }
 }
 
@@ -155,8 +100,8 @@ impl ExtensionPlanner for RegionPlanner {
         _: &dyn Session,
         _: &PhysicalPlanningContext,
     ) -> DfResult<Option<Arc<dyn ExecutionPlan>>> {
-        let region = node.as_any().downcast_ref();
-        Ok(region.map(|region| Arc::new(RegionExec::new(region, inputs.to_vec(), self.0.clone())) as _))
+        let region = node.as_any().downcast_ref::<Region>();
+        Ok(region.map(|region| Arc::new(RegionExec::new(&region.content, inputs.to_vec(), self.0.clone())) as _))
     }
 }
 
@@ -192,10 +137,10 @@ pub(crate) fn conform(batch: RecordBatch, schema: &SchemaRef) -> Result<RecordBa
 }
 
 impl RegionExec {
-    pub(crate) fn new(region: &Region, inputs: Vec<Arc<dyn ExecutionPlan>>, run: Run) -> Self {
+    pub(crate) fn new(compiled: &Arc<Compiled>, inputs: Vec<Arc<dyn ExecutionPlan>>, run: Run) -> Self {
         let properties =
-            properties(region.compiled.schema.inner().clone(), 1).with_scheduling_type(SchedulingType::Cooperative);
-        Self { compiled: region.compiled.clone(), inputs, properties: Arc::new(properties), run }
+            properties(compiled.schema.inner().clone(), 1).with_scheduling_type(SchedulingType::Cooperative);
+        Self { compiled: compiled.clone(), inputs, properties: Arc::new(properties), run }
     }
 
     /// The thread that asks for the next batch works on it.

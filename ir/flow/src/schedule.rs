@@ -4,7 +4,7 @@
 
 use std::collections::BTreeMap;
 
-use tenrel_plan::{Access, ColumnId, ExprId};
+use tenrel_plan::{ColumnId, ExprId};
 
 use crate::lower::Lowering;
 use crate::*;
@@ -92,7 +92,7 @@ impl Lowering {
                 conditions.iter().any(can_fail)
                     || matches!(mode, ProbeMode::Matches { marks: true, .. } | ProbeMode::Mark { .. })
             }
-            Operation::Step(Step::Access(Access::Series { count, .. })) => can_fail(count),
+            Operation::Step(Step::Access(access)) => access.clone().exprs_mut().into_iter().any(|expr| can_fail(expr)),
             Operation::Step(_) | Operation::Exit(Exit::Pack { then: None, .. }) => false,
             Operation::Exit(_) => true,
         }

@@ -64,12 +64,20 @@ pub enum Access {
     /// Passes on the rows whose key is there, or those whose key is not.
     Check { lookup: Lookup, is_wanted: bool },
     /// Passes a row on for each entry of its key. Along a run, `from` may only become true, and `until` only false;
-    /// the entries where either is false are left out. Neither can fail.
-    Seek { lookup: Lookup, values: Vec<ColumnId>, from: Option<ExprId>, until: Option<ExprId> },
+    /// the entries where either is false are left out.
+    Seek { lookup: Lookup, values: Vec<ColumnId>, from: Option<ExprId>, until: Option<ExprId>, entries: Entries },
     /// Passes a row on for each value that all the branches have, in time that goes by the branch with the fewest.
     Intersect { value: ColumnId, branches: Vec<Branch> },
     /// Passes a row on for each of `0..count`.
     Series { number: ColumnId, count: ExprId },
+}
+
+/// Which of the entries that are not left out a seek takes.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Entries {
+    All,
+    First,
+    Last,
 }
 
 #[derive(Clone, Debug)]
@@ -129,12 +137,17 @@ impl crate::Plan {
             Access::Check { lookup, is_wanted } => {
                 format!("check for {} in {}", if *is_wanted { "any" } else { "none" }, place(lookup))
             }
-            Access::Seek { lookup, values, from, until } => {
+            Access::Seek { lookup, values, from, until, entries } => {
                 let bound = |word, test: &Option<ExprId>| {
                     test.map(|test| format!(" {word} {}", self.expr_text(test))).unwrap_or_default()
                 };
                 format!(
-                    "for each [{}] in {}{}{}",
+                    "for {} [{}] in {}{}{}",
+                    match entries {
+                        Entries::All => "each",
+                        Entries::First => "the first",
+                        Entries::Last => "the last",
+                    },
                     list(values),
                     place(lookup),
                     bound("from", from),

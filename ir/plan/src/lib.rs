@@ -25,7 +25,7 @@ mod type_names;
 mod typing;
 mod verify;
 
-pub use access::{Access, Branch, Entry, Index, IndexId, IndexKind, Lookup, Version};
+pub use access::{Access, Branch, Entries, Entry, Index, IndexId, IndexKind, Lookup, Version};
 pub use apply::Argument;
 pub use control::{Control, Reservation, Training};
 pub use error::{Cause, Error, ErrorKind, Result, closest, plural};

@@ -41,6 +41,10 @@ impl Plan {
         self.column(name, self.type_of(expr).clone())
     }
 
+    pub(crate) fn name_like(&mut self, column: ColumnId, model: ColumnId) {
+        self.columns[column].name = self.columns[model].name.clone();
+    }
+
     pub fn expr(&mut self, expr: Expr, data_type: DataType) -> Result<ExprId> {
         let typed = (expr, data_type);
         if let Some(&id) = self.expr_ids.get(&typed) {

@@ -1,4 +1,4 @@
-//! Classes of equivalent values. Joining two gives just the pairs that are new, so each pair is made once.
+//! Classes of equivalent values. Joining two moves the members of the smaller, and gives just the rows that are new.
 
 use std::mem::take;
 
@@ -11,6 +11,8 @@ use super::words::{Numbered, Rows};
 const BYTES_PER_VALUE: usize = 64;
 
 pub struct Equivalence {
+    /// Its rows are pairs, and not members with the first value of their class.
+    makes_pairs: bool,
     values: Numbered,
     /// By the number of a value.
     class_of: Vec<usize>,
@@ -18,8 +20,8 @@ pub struct Equivalence {
 }
 
 impl Equivalence {
-    pub fn new() -> Self {
-        Self { values: Numbered::new(1), class_of: vec![], members: vec![] }
+    pub fn new(makes_pairs: bool) -> Self {
+        Self { makes_pairs, values: Numbered::new(1), class_of: vec![], members: vec![] }
     }
 
     fn bytes(&self) -> usize {
@@ -45,11 +47,15 @@ impl Equivalence {
             }
             classes.sort_by_key(|&class| self.members[class].len());
             let (moved, kept) = (take(&mut self.members[classes[0]]), classes[1]);
-            memory.resize(self.bytes() + added.bytes() + 32 * moved.len() * self.members[kept].len())?;
-            for (&a, &b) in iproduct!(&moved, &self.members[kept]) {
-                let [a, b] = [a, b].map(|member| self.values.rows.row(member)[0]);
-                added.push([a, b]);
-                added.push([b, a]);
+            let value = |member: usize| self.values.rows.row(member)[0];
+            if self.makes_pairs {
+                memory.resize(self.bytes() + added.bytes() + 32 * moved.len() * self.members[kept].len())?;
+                for (&a, &b) in iproduct!(&moved, &self.members[kept]) {
+                    added.push([value(a), value(b)]);
+                    added.push([value(b), value(a)]);
+                }
+            } else {
+                moved.iter().for_each(|&member| added.push([value(member), value(kept)]));
             }
             moved.iter().for_each(|&member| self.class_of[member] = kept);
             self.members[kept].extend(moved);

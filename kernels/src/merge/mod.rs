@@ -41,7 +41,8 @@ impl Merger {
         let kind = match &relation.merge {
             Merge::Bag | Merge::Set => return None,
             Merge::Choice(keys) => Kind::Choice(Choice::new(keys)),
-            Merge::Equivalence => Kind::Equivalence(Equivalence::new()),
+            Merge::Equivalence => Kind::Equivalence(Equivalence::new(true)),
+            Merge::Classes => Kind::Equivalence(Equivalence::new(false)),
             Merge::Lattice(joins) => Kind::Lattice(Lattice::new(&relation.schema, joins)),
         };
         Some(Self { schema: relation.schema.clone(), kind, memory: Reservation::new(control, "a fixpoint") })

@@ -6,7 +6,7 @@ use std::sync::Arc;
 
 use tenrel_plan::{Error, Result};
 
-use super::Worker;
+use super::{STOPPED, Worker};
 use crate::index::Shard;
 use crate::kernel::kernels;
 use crate::text::Text;
@@ -93,7 +93,7 @@ impl Worker {
 kernels! {
     /// Enters a tile, and appends the rows that are new. Returns a status.
     ENTER = fn enter(worker: &mut Worker, rows: usize) -> i64 {
-        worker.status(|worker, layout| {
+        let status = worker.status(|worker, layout| {
             let (Some(tile), Some(mut entering)) = (&layout.entered, take(&mut worker.entering)) else {
                 return Err(Error::internal("no index is bound"));
             };
@@ -101,7 +101,10 @@ kernels! {
             worker.append(layout, rows, entering.passed.iter().map(|&row| usize::from(row)))?;
             worker.entering = Some(entering);
             Ok(())
-        })
+        });
+        // A set of no columns is full with one row.
+        let is_full = worker.layout.entered.as_ref().is_some_and(|tile| tile.arrays.is_empty() && tile.layout.entry_bytes == 0);
+        if status == 0 && is_full { STOPPED } else { status }
     }
 
     GROW_RUN = fn grow_run(shard: &mut Shard, run: *mut u8, rows: usize, row_bytes: usize) -> *mut u8 {

@@ -92,6 +92,7 @@ impl CompiledSolver {
     /// The code of each rule, in the order that it would get if all relations were alike.
     pub fn explain(&self, fixpoint: &Fixpoint, level: Level) -> Result<String> {
         let (mut fixpoint, mut texts) = (fixpoint.clone(), vec![]);
+        fixpoint.replace_equivalences(&mut Contents::new());
         for stratum in fixpoint.strata() {
             let tombstones = fixpoint.add_tombstones(&stratum);
             let mut stores = Stores::new(self, &fixpoint);

@@ -32,9 +32,11 @@ fn used_by<'a>(fixpoint: &'a Fixpoint, stratum: &'a Stratum) -> impl Iterator<It
 }
 
 impl Solving {
-    pub fn new(solver: &CompiledSolver, fixpoint: &Fixpoint, facts: Contents) -> Self {
+    pub fn new(solver: &CompiledSolver, fixpoint: &Fixpoint, mut facts: Contents) -> Self {
         *solver.profile.lock() = Profile::default();
-        let (strata, mut fixpoint) = (fixpoint.strata(), fixpoint.clone());
+        let mut fixpoint = fixpoint.clone();
+        fixpoint.replace_equivalences(&mut facts);
+        let strata = fixpoint.strata();
         let with_tombstones = |stratum| {
             let tombstones = fixpoint.add_tombstones(&stratum);
             (stratum, tombstones)

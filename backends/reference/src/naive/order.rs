@@ -4,7 +4,7 @@ use std::cmp::Reverse;
 use std::collections::HashSet;
 
 use tenrel_plan::fixpoint::{Action, Atom, Clause, Rule};
-use tenrel_plan::{Arithmetic, Assurance, ColumnId, Error, Expr, ExprId, Plan, Result};
+use tenrel_plan::{Arithmetic, Assurance, Builtin, ColumnId, Error, Expr, ExprId, Plan, Repr, Result};
 
 /// A clause other than [`Clause::Either`].
 pub struct Step<'a> {
@@ -110,6 +110,9 @@ impl Order<'_> {
             Expr::Arithmetic(Arithmetic::Divide | Arithmetic::Remainder, ..) | Expr::Tensor { .. } => true,
             Expr::Library(function, ref operands) => {
                 !self.plan[function].is_pure() || self.plan[function].assurance(operands.len()) != Assurance::Total
+            }
+            Expr::Arithmetic(..) | Expr::Cast(_) | Expr::Builtin(Builtin::Negate | Builtin::Abs, _) => {
+                matches!(self.plan.repr_of(part), Repr::Int(_))
             }
             _ => false,
         })

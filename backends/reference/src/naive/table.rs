@@ -116,7 +116,7 @@ impl<'a> Table<'a> {
             Merge::Bag => self.push(row),
             Merge::Set => self.insert(row),
             Merge::Choice(keys) => self.choose(row, keys),
-            Merge::Equivalence => self.relate(&row[0], &row[1]),
+            Merge::Equivalence | Merge::Classes => self.relate(&row[0], &row[1]),
             Merge::Lattice(joins) => self.join(row, joins),
         })
     }

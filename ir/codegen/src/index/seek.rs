@@ -13,7 +13,7 @@ use std::mem::offset_of;
 use itertools::Itertools;
 use tenrel_kernels::IndexView;
 use tenrel_loops::{LoopId, Scalar, Value};
-use tenrel_plan::{Access, Branch, ColumnId, ExprId, Lookup, Version};
+use tenrel_plan::{Access, Branch, ColumnId, Entries, ExprId, Lookup, Version};
 
 use super::Indexed;
 use crate::datum::{Datum, scalar_of};
@@ -73,7 +73,9 @@ impl<'a> Row<'a> {
     pub fn multiply(&mut self, access: &Access, rest: Rest) {
         let e = self.e;
         match access {
-            Access::Seek { lookup, values, from, until } => self.seek(lookup, values, [*from, *until], rest),
+            Access::Seek { lookup, values, from, until, entries } => {
+                self.seek(lookup, values, [*from, *until], *entries, rest)
+            }
             Access::Intersect { value, branches } => self.intersect(*value, branches, rest),
             Access::Series { number, count } => {
                 let count = e.convert(e.zero_if_null(self.eval(*count)).value, Scalar::I64);
@@ -98,21 +100,39 @@ impl<'a> Row<'a> {
         row
     }
 
-    fn seek(&mut self, lookup: &Lookup, values: &[ColumnId], [from, until]: [Option<ExprId>; 2], rest: Rest) {
+    fn seek(
+        &mut self,
+        lookup: &Lookup,
+        values: &[ColumnId],
+        [from, until]: [Option<ExprId>; 2],
+        entries: Entries,
+        rest: Rest,
+    ) {
         let (e, (index, run)) = (self.e, self.find(lookup));
         let holds = |test, position| e.is_true(self.beside(&index, run, position, values).eval(test));
-        let (low, high) = (e.var(run.first), e.var(run.end));
-        if let Some(from) = from {
+        // The first position from `first` on where a test has become `wanted`.
+        let turning_point = |test, wanted: bool, first| {
+            let (low, high) = (e.var(first), e.var(run.end));
             e.repeat(|halving| {
                 e.if_then(e.ge(e.get(low), e.get(high)), || e.break_loop(halving));
                 let middle = e.ushr(e.add(e.get(low), e.get(high)), 1);
-                let is_inside = holds(from, middle);
-                e.update(high, |high| e.select(is_inside, middle, high));
-                e.update(low, |low| e.select(is_inside, low, e.add(middle, 1)));
+                let has_turned = e.xor(holds(test, middle), e.bool(!wanted));
+                e.update(high, |high| e.select(has_turned, middle, high));
+                e.update(low, |low| e.select(has_turned, low, e.add(middle, 1)));
             });
-        }
+            e.get(low)
+        };
+        let first = from.map_or(run.first, |from| turning_point(from, true, run.first));
+        let (first, end) = match entries {
+            Entries::All => (first, run.end),
+            Entries::First => (first, e.select(e.lt(first, run.end), e.add(first, 1), first)),
+            Entries::Last => {
+                let end = until.map_or(run.end, |until| turning_point(until, false, first));
+                (e.select(e.lt(first, end), e.sub(end, 1), end), end)
+            }
+        };
         e.poll();
-        e.for_step(e.get(low), run.end, 1, |position, rows| {
+        e.for_step(first, end, 1, |position, rows| {
             let mut row = self.beside(&index, run, position, values);
             until.into_iter().for_each(|until| e.if_then(e.not(e.is_true(row.eval(until))), || e.break_loop(rows)));
             rest(&mut row, rows);

@@ -14,7 +14,7 @@ pub struct Body {
     pub(super) parts: Vec<Part>,
     /// The clauses that mention each variable.
     pub(super) mentions: HashMap<ColumnId, Vec<usize>>,
-    /// Each combination of rows has an effect, so it is not enough to know that there is one.
+    pub(super) constants: BTreeSet<ColumnId>,
     pub(super) counts_rows: bool,
     pub(super) is_cyclic: bool,
 }
@@ -29,7 +29,9 @@ pub(super) struct Part {
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub(super) enum Risk {
     None,
-    /// It may fail, or take long.
+    /// It may overflow, which is rare.
+    Slight,
+    /// It may well fail, or take long.
     Late,
     /// It gives another value each time.
     Last,
@@ -83,7 +85,7 @@ impl Clause {
     }
 }
 
-fn risk(plan: &Plan, exprs: impl IntoIterator<Item = ExprId>) -> Risk {
+pub(super) fn risk(plan: &Plan, exprs: impl IntoIterator<Item = ExprId>) -> Risk {
     let of = |expr| match &plan[expr] {
         Expr::Library(function, _) if !plan[*function].is_pure() => Risk::Last,
         Expr::Library(function, operands) if plan[*function].assurance(operands.len()) != Assurance::Total => {
@@ -95,6 +97,7 @@ fn risk(plan: &Plan, exprs: impl IntoIterator<Item = ExprId>) -> Risk {
         }
         Expr::Cast(_) if matches!(plan.repr_of(expr), Repr::Int(_)) && plan.may_fail_itself(expr) => Risk::Late,
         Expr::Tensor { .. } => Risk::Late,
+        Expr::Arithmetic(..) | Expr::Builtin(..) if plan.may_fail_itself(expr) => Risk::Slight,
         _ => Risk::None,
     };
     plan.subexpressions(exprs).into_iter().map(of).max().unwrap_or(Risk::None)
@@ -142,14 +145,10 @@ impl Body {
             let risk = if let Clause::Either(_) = clause { Risk::None } else { risk(plan, clause.exprs()) };
             parts.push(Part { ways, risk });
         }
-        let is_volatile =
-            parts.iter().any(|part| part.risk == Risk::Last) || risk(plan, rule.values.clone()) == Risk::Last;
-        let counts_rows = is_volatile
-            || matches!(rule.action, Action::Aggregate(_))
-            || matches!(fixpoint.relations[rule.head].merge, Merge::Bag);
+        let counts_rows = rule.counts_rows(fixpoint);
         let atoms =
             rule.present().map(|(_, atom)| atom.variables().filter(|variable| !constants.contains(variable)).collect());
-        Self { is_cyclic: is_cyclic(atoms.collect()), rule, parts, mentions, counts_rows }
+        Self { is_cyclic: is_cyclic(atoms.collect()), rule, parts, mentions, constants, counts_rows }
     }
 
     /// The version that each clause reads, for each way to evaluate the rule on what is new. Together they see each
@@ -168,6 +167,13 @@ impl Body {
 }
 
 impl Rule {
+    /// Whether each combination of rows has an effect, so that it is not enough to know that there is one.
+    pub(super) fn counts_rows(&self, fixpoint: &Fixpoint) -> bool {
+        risk(&self.plan, self.body.iter().flat_map(Clause::exprs).chain(self.values.iter().copied())) == Risk::Last
+            || matches!(self.action, Action::Aggregate(_))
+            || matches!(fixpoint.relations[self.head].merge, Merge::Bag)
+    }
+
     /// Breaks ties between clauses in a way that does not depend on where they were written.
     pub(super) fn rank(&self, clause: usize) -> Option<(RelationId, Vec<&str>)> {
         let atom = self.body[clause].atom()?;

@@ -9,6 +9,7 @@
 //!    also happens once before the first round.
 
 mod body;
+mod classes;
 mod lower;
 mod order;
 mod rule;
@@ -66,6 +67,9 @@ pub enum Merge {
     Choice(Vec<Vec<usize>>),
     /// Two columns of one type, closed under reflexivity, symmetry and transitivity.
     Equivalence,
+    /// Made by [`Fixpoint::replace_equivalences`]. It is given equivalent pairs, and holds each value with every value
+    /// that has stood for its class.
+    Classes,
     /// One for each of the last columns. Rows that agree in all the others become one.
     Lattice(Vec<Join>),
 }

@@ -28,9 +28,8 @@ pub struct Atom {
     pub arguments: Vec<Option<ColumnId>>,
 }
 
-/// A clause that divides, or calls a model or a function that is not both pure and [`crate::Assurance::Total`], is
-/// *risky*. It sees only rows that have passed every atom and every clause that is not risky, as far as those do not
-/// need its value. Only where waiting would take a product, it runs earlier, to give an atom its argument.
+/// A clause is *risky* if it may fail, or calls a model or a function that is not pure. The clauses that are not risky,
+/// and do not need its value, guard it: it sees only rows that have passed those of them that mention what it reads.
 #[derive(Clone, Debug)]
 pub enum Clause {
     /// Binds its variables to each row that agrees with those that are bound.

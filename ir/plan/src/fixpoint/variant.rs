@@ -3,8 +3,9 @@
 use arrow::datatypes::Fields;
 use itertools::Itertools;
 
-use super::{Atom, Body, Clause, Fixpoint, Join, Merge, Order, RelationId, Statistics};
-use crate::{ColumnId, Comparison, Expr, ExprId, Index, IndexKind, Repr, Version};
+use super::body::{Risk, risk};
+use super::{Action, Atom, Body, Clause, Fixpoint, Join, Merge, Order, Reduction, RelationId, Statistics};
+use crate::{AggregateFunction, ColumnId, Comparison, Entries, Expr, ExprId, Index, IndexKind, Repr, Version};
 
 /// A relation of fewer rows is not worth sorting.
 const FEWEST_SORTED_ROWS: f64 = 64.0;
@@ -33,9 +34,10 @@ pub(super) enum Move {
 /// Tests that bound a column from below and from above.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(super) struct Range {
-    column: usize,
+    pub column: usize,
     pub from: Option<ExprId>,
     pub until: Option<ExprId>,
+    pub entries: Entries,
 }
 
 impl Range {
@@ -128,7 +130,7 @@ impl Variant<'_> {
             let is_ordered =
                 !fields[column].is_nullable() && matches!(Repr::of(fields[column].data_type()), Repr::Int(_));
             let variable = argument.filter(|&variable| is_ordered && !is_bound(variable))?;
-            let mut range = Range { column, from: None, until: None };
+            let mut range = Range { column, from: None, until: None, entries: Entries::All };
             for &clause in &self.body.mentions[&variable] {
                 let Clause::Test(test) = self.body.rule.body[clause] else { continue };
                 let (lesser, greater) = match plan[test] {
@@ -138,7 +140,8 @@ impl Variant<'_> {
                 };
                 let bounds = |own, limit| {
                     plan[own] == Expr::Column(variable)
-                        && !plan.may_fail(limit)
+                        && risk(plan, [limit]) <= Risk::Slight
+                        && !plan.subexpressions([limit]).into_iter().any(|part| plan[part].is_call())
                         && plan.columns_read([limit]).into_iter().all(&is_bound)
                 };
                 range.from = range.from.or(bounds(greater, lesser).then_some(test));
@@ -147,6 +150,36 @@ impl Variant<'_> {
             Some(range).filter(|range| range.sides() > 0)
         };
         atom.arguments.iter().enumerate().filter_map(of_column).max_by_key(|range| range.sides())
+    }
+
+    /// If the rule takes the least or the greatest of a range's column, and nothing but its tests is `pending`, then
+    /// one end of the range is all that counts.
+    pub(super) fn entries_needed(
+        &self,
+        atom: &Atom,
+        range: Range,
+        mut pending: impl Iterator<Item = usize>,
+    ) -> Entries {
+        let (rule, plan) = (&self.body.rule, &self.body.rule.plan);
+        let entries = match rule.action {
+            Action::Aggregate(Reduction::Builtin(AggregateFunction::Min)) => Entries::First,
+            Action::Aggregate(Reduction::Builtin(AggregateFunction::Max)) => Entries::Last,
+            _ => return Entries::All,
+        };
+        let (Some(ordered), Some((&argument, key))) = (atom.arguments[range.column], rule.values.split_last()) else {
+            return Entries::All;
+        };
+        let mut is_argument = plan[argument] == Expr::Column(ordered);
+        let is_served = pending.all(|clause| match rule.body[clause] {
+            Clause::Test(test) => [range.from, range.until].contains(&Some(test)),
+            Clause::Equal(copy, value) if !is_argument && plan[value] == Expr::Column(ordered) => {
+                is_argument = plan[argument] == Expr::Column(copy) && self.body.mentions[&copy].len() == 1;
+                is_argument
+            }
+            _ => false,
+        });
+        let is_domain = !key.is_empty() && rule.body[0].atom().is_some_and(|domain| std::ptr::eq(domain, atom));
+        if is_served && is_argument && !is_domain && atom.variables().all_unique() { entries } else { Entries::All }
     }
 
     /// Its atoms in their order: `new path(x, y), edge(y, z)`.

@@ -201,7 +201,7 @@ impl Fixpoint {
         let (lookup, plan) = (lowering.lookup(&atom, index, Version::All, true), &mut lowering.lowered.plan);
         let best = plan.column("best", plan[offered].data_type.clone());
         let value = plan.read(best);
-        lowering.access(Access::Seek { lookup, values: vec![best], from: None, until: None })?;
+        lowering.access(Access::Seek { lookup, values: vec![best], from: None, until: None, entries: Entries::All })?;
         lowering.bound.insert(offered);
         lowering.unify(offered, value, Comparison::Equal)?;
         lowering.finish(columns)

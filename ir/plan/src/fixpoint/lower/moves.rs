@@ -4,7 +4,7 @@ use itertools::Itertools;
 
 use super::{Lowered, Lowering, Scanned};
 use crate::fixpoint::{Action, Atom, Clause, Move, Order, Range, Variant};
-use crate::{Access, Branch, ColumnId, Comparison, Error, Result};
+use crate::{Access, Branch, ColumnId, Comparison, Entries, Error, Result};
 
 impl Variant<'_> {
     pub(super) fn atom(&self, clause: usize) -> Result<&Atom> {
@@ -37,8 +37,8 @@ impl Lowering<'_> {
             _ => self.lowered.plan.column(fields[position].name(), fields[position].data_type().clone()),
         };
         let values = positions.iter().map(column).collect_vec();
-        let (from, until) = range.map_or((None, None), |range| (range.from, range.until));
-        self.access(Access::Seek { lookup, values: values.clone(), from, until })?;
+        let (from, until, entries) = range.map_or((None, None, Entries::All), |own| (own.from, own.until, own.entries));
+        self.access(Access::Seek { lookup, values: values.clone(), from, until, entries })?;
         self.unify_atom(atom, &positions, &values)
     }
 
@@ -65,7 +65,14 @@ impl Lowering<'_> {
 
     fn apply(&mut self, variant: &Variant, order: &Order, step: &Move, scanned: &[ColumnId]) -> Result<()> {
         match *step {
-            Move::Scan { clause } => self.unify_atom(variant.atom(clause)?, &(0..scanned.len()).collect_vec(), scanned),
+            Move::Scan { clause } => {
+                // An error names what it computes from.
+                let atom = variant.atom(clause)?;
+                let named =
+                    scanned.iter().zip(&atom.arguments).filter_map(|(&column, argument)| Some((column, (*argument)?)));
+                named.for_each(|(column, variable)| self.lowered.plan.name_like(column, variable));
+                self.unify_atom(atom, &(0..scanned.len()).collect_vec(), scanned)
+            }
             Move::Check { clause } => self.check(variant, clause, true, order.prefetched.contains(&clause)),
             Move::Seek { clause, range } => self.seek(variant, clause, range, order.prefetched.contains(&clause)),
             Move::Intersect { value, ref clauses } => self.intersect(variant, value, clauses),

@@ -11,8 +11,8 @@ use cranelift_entity::EntityRef;
 use fixedbitset::FixedBitSet;
 use itertools::Itertools;
 
-use super::{Atom, Clause, IndexKey, Move, RelationId, Variant};
-use crate::{ColumnId, Version};
+use super::{Atom, Clause, IndexKey, Move, Range, RelationId, Variant};
+use crate::{ColumnId, Entries, Version};
 
 /// Costs are about nanoseconds.
 const SCAN_COST: f64 = 0.5;
@@ -29,7 +29,8 @@ const FEWEST_ROUNDS: f64 = 6.0;
 /// Below this, an estimate of rows says too little to excuse a product.
 const FEWEST_ROWS: f64 = 0.25;
 const FEW_ROWS: f64 = 4.0;
-const SERIES_LENGTH: f64 = 10.0;
+/// Nothing tells it in advance, and a long one in an inner loop costs the most.
+const SERIES_LENGTH: f64 = 100.0;
 const TEST_SHARE: f64 = 0.5;
 /// About the number of partial orders that a search looks at.
 const SEARCH_BUDGET: usize = 2000;
@@ -166,6 +167,9 @@ impl Variant<'_> {
                 self.join(&mut partial, clause, atom, prefetches);
             }
             &Clause::Series { variable, .. } => {
+                if !std::mem::replace(&mut partial.has_scanned, true) {
+                    (partial.order.scanned, partial.idleness) = (1.0, self.threads as f64);
+                }
                 partial.visit(SERIES_LENGTH, VISIT_COST);
                 partial.multiply(SERIES_LENGTH);
                 partial.narrow(variable, SERIES_LENGTH);
@@ -248,7 +252,11 @@ impl Variant<'_> {
             partial.multiply(matches.min(1.0));
             partial.order.moves.push(Move::Check { clause });
         } else {
-            let range = self.range(atom, is_bound);
+            let with_entries =
+                |range| Range { entries: self.entries_needed(atom, range, partial.done.zeroes()), ..range };
+            let range = self.range(atom, is_bound).map(with_entries);
+            let matches =
+                if range.is_some_and(|range| range.entries != Entries::All) { matches.min(1.0) } else { matches };
             let index = self.run_index(atom, is_bound, range);
             self.look_up(partial, &index, 1.0, prefetches);
             partial.visit(matches * range.map_or(1.0, |range| TEST_SHARE.powi(range.sides())), VISIT_COST);

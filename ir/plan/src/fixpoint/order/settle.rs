@@ -34,7 +34,7 @@ impl Variant<'_> {
 
     /// A clause and its way. Those that drop rows go first, and those that may fail last.
     fn next_due(&self, partial: &Partial) -> Option<(usize, usize)> {
-        let Body { parts, mentions, rule, .. } = self.body;
+        let Body { parts, mentions, rule, constants, .. } = self.body;
         let ready = partial.done.zeroes().filter_map(|clause| {
             let is_ready = |way: &Way| way.needs.iter().all(|&read| partial.is_bound(read));
             let (number, way) = parts[clause].ways.iter().find_position(|way| is_ready(way))?;
@@ -49,33 +49,50 @@ impl Variant<'_> {
         };
         let open = || partial.done.zeroes().filter(|&clause| self.is_open(partial, clause));
         let is_linked = |clause: usize| {
-            let variables = rule.body[clause].atom().into_iter().flat_map(Atom::variables);
-            variables.into_iter().any(|variable| partial.values(variable) > 1.0)
+            let mut variables = rule.body[clause].atom().into_iter().flat_map(Atom::variables);
+            variables.any(|variable| partial.is_bound(variable) && !constants.contains(&variable))
+        };
+        let is_guarded = |own: (usize, usize), dependants: &HashSet<usize>| {
+            let is_guard = |&other: &usize| {
+                let is_deferred = || ready.iter().any(|&((_, only_binds), (clause, _))| clause == other && only_binds);
+                !partial.done[other]
+                    && parts[other].risk == Risk::None
+                    && !dependants.contains(&other)
+                    && !is_deferred()
+            };
+            let reads = parts[own.0].ways[own.1].needs.iter().filter(|read| !constants.contains(read));
+            reads.flat_map(|read| &mentions[read]).any(is_guard)
         };
         let is_due = |&&((risk, only_binds), own): &&((Risk, bool), (usize, usize))| match risk {
             Risk::None => !only_binds || is_awaited(own),
-            // Waiting any longer would take a product.
-            Risk::Late => partial.has_scanned && self.feeds_atom(partial, own) && !open().any(is_linked),
-            Risk::Last => false,
+            Risk::Slight => (!only_binds || is_awaited(own)) && !is_guarded(own, &self.dependants(partial, own)),
+            // It runs before the end only to give an atom its argument, once the other atoms would be products.
+            Risk::Late if partial.has_scanned => {
+                let dependants = self.dependants(partial, own);
+                dependants.iter().any(|&other| matches!(rule.body[other], Clause::Present(_)))
+                    && !open().any(|other| is_linked(other) && !dependants.contains(&other))
+                    && !is_guarded(own, &dependants)
+            }
+            Risk::Late | Risk::Last => false,
         };
         let last = || ready.first().filter(|_| open().next().is_none());
         ready.iter().find(is_due).or_else(last).map(|(_, own)| *own)
     }
 
-    /// Whether an atom that is still to come has an argument that follows from what this way binds.
-    fn feeds_atom(&self, partial: &Partial, (clause, way): (usize, usize)) -> bool {
-        let (mut pending, mut seen) = (self.body.parts[clause].ways[way].binds.clone(), HashSet::new());
+    /// The clauses that mention what this way binds, or what follows from that.
+    fn dependants(&self, partial: &Partial, (clause, way): (usize, usize)) -> HashSet<usize> {
+        let Body { parts, mentions, rule, .. } = self.body;
+        let (mut pending, mut found) = (parts[clause].ways[way].binds.clone(), HashSet::new());
         while let Some(variable) = pending.pop() {
-            if partial.is_bound(variable) || !seen.insert(variable) {
-                continue;
-            }
-            for &other in &self.body.mentions[&variable] {
-                if let Clause::Present(_) = self.body.rule.body[other] {
-                    return true;
+            for &other in mentions[&variable].iter().filter(|_| !partial.is_bound(variable)) {
+                if found.insert(other) {
+                    pending.extend(parts[other].ways.iter().flat_map(|way| &way.binds));
+                    if let Clause::Present(atom) = &rule.body[other] {
+                        pending.extend(atom.variables());
+                    }
                 }
-                pending.extend(self.body.parts[other].ways.iter().flat_map(|way| &way.binds));
             }
         }
-        false
+        found
     }
 }
