@@ -153,6 +153,9 @@ impl Run<'_> {
     fn program(&self, sources: &mut Sources) -> Result<()> {
         let flags = self.flags;
         *sources = Sources::from_file(&flags.program)?;
+        if let Some(folder) = self.database.filter(|folder| !folder.is_dir()) {
+            return Err(Error::new(ErrorKind::File, format!("there is no database at '{}'", folder.display())));
+        }
         let macros: Vec<_> = flags.macros.iter().flat_map(|list| list.split_whitespace()).map(String::from).collect();
         let options = Options {
             environment: &Stored(self.database.map(Database::open).transpose()?),

@@ -155,3 +155,14 @@ fn remainders_and_ranges_give_atoms_their_keys() {
         assert!(solve(&program, &edges).0 == edges, "{body}");
     }
 }
+
+#[test]
+fn one_witness_is_enough() {
+    let edges: Tuples = (0..200_000).map(|value| vec![value % 2, value]).chain([vec![2, -1]]).collect();
+    for (test, values) in [("u != v", 0..200_000), ("u > v", 0..199_998)] {
+        let program = format!(
+            ".decl edge(k: number, v: number)  .decl out(v: number)  out(v) :- edge(k, v), edge(k, u), {test}."
+        );
+        assert!(solve(&program, &edges).0 == values.map(|value| vec![value]).collect(), "{test}");
+    }
+}

@@ -78,6 +78,8 @@ pub enum Entries {
     All,
     First,
     Last,
+    /// The first for which this is true. Nothing after the seek reads its values.
+    Witness(ExprId),
 }
 
 #[derive(Clone, Debug)]
@@ -111,7 +113,10 @@ impl Access {
 
     pub fn exprs_mut(&mut self) -> Vec<&mut ExprId> {
         match self {
-            Self::Seek { from, until, .. } => from.iter_mut().chain(until).collect(),
+            Self::Seek { from, until, entries, .. } => {
+                let test = if let Entries::Witness(test) = entries { Some(test) } else { None };
+                from.iter_mut().chain(until).chain(test).collect()
+            }
             Self::Series { count, .. } => vec![count],
             _ => vec![],
         }
@@ -138,16 +143,18 @@ impl crate::Plan {
                 format!("check for {} in {}", if *is_wanted { "any" } else { "none" }, place(lookup))
             }
             Access::Seek { lookup, values, from, until, entries } => {
+                let taken = match entries {
+                    Entries::All => "each".into(),
+                    Entries::First => "the first".into(),
+                    Entries::Last => "the last".into(),
+                    Entries::Witness(test) => format!("any with {} of", self.expr_text(*test)),
+                };
                 let bound = |word, test: &Option<ExprId>| {
                     test.map(|test| format!(" {word} {}", self.expr_text(test))).unwrap_or_default()
                 };
                 format!(
                     "for {} [{}] in {}{}{}",
-                    match entries {
-                        Entries::All => "each",
-                        Entries::First => "the first",
-                        Entries::Last => "the last",
-                    },
+                    taken,
                     list(values),
                     place(lookup),
                     bound("from", from),

@@ -19,7 +19,10 @@ use crate::values::{External, Operation, Reducing, Translation, Values};
 /// The function of a callee, on stored values of these types.
 fn external(callee: &Callee, operands: Vec<TypeId>, result: TypeId, values: &Arc<Values>) -> Result<External> {
     let Functor::Batch { function, parameters, .. } = &callee.functor else {
-        return Err(Error::unsupported(format!("`@{}` is a model, which only a rule can call", callee.name)));
+        return Err(Error::unsupported(format!(
+            "`@{}` is a model or a tensor function, which only a rule can call",
+            callee.name
+        )));
     };
     Ok(External {
         function: function.clone(),

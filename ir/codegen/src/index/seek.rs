@@ -124,7 +124,7 @@ impl<'a> Row<'a> {
         };
         let first = from.map_or(run.first, |from| turning_point(from, true, run.first));
         let (first, end) = match entries {
-            Entries::All => (first, run.end),
+            Entries::All | Entries::Witness(_) => (first, run.end),
             Entries::First => (first, e.select(e.lt(first, run.end), e.add(first, 1), first)),
             Entries::Last => {
                 let end = until.map_or(run.end, |until| turning_point(until, false, first));
@@ -132,11 +132,22 @@ impl<'a> Row<'a> {
             }
         };
         e.poll();
-        e.for_step(first, end, 1, |position, rows| {
-            let mut row = self.beside(&index, run, position, values);
-            until.into_iter().for_each(|until| e.if_then(e.not(e.is_true(row.eval(until))), || e.break_loop(rows)));
-            rest(&mut row, rows);
+        let each = |body: &mut dyn FnMut(&mut Row, LoopId)| {
+            e.for_step(first, end, 1, |position, rows| {
+                let mut row = self.beside(&index, run, position, values);
+                until.into_iter().for_each(|until| e.if_then(e.not(e.is_true(row.eval(until))), || e.break_loop(rows)));
+                body(&mut row, rows);
+            });
+        };
+        let Entries::Witness(test) = entries else { return each(rest) };
+        let found = e.var(e.index(0));
+        each(&mut |row, rows| {
+            e.if_then(e.is_true(row.eval(test)), || {
+                e.set(found, e.index(1));
+                e.break_loop(rows);
+            });
         });
+        e.for_step(0, e.get(found), 1, |_, once| rest(&mut self.clone(), once));
     }
 
     fn intersect(&mut self, value: ColumnId, branches: &[Branch], rest: Rest) {

@@ -23,12 +23,29 @@ pub struct Variant<'a> {
 
 #[derive(Clone, Debug, PartialEq)]
 pub(super) enum Move {
-    Scan { clause: usize },
-    Check { clause: usize },
-    Seek { clause: usize, range: Option<Range> },
-    Intersect { value: ColumnId, clauses: Vec<usize> },
-    Series { clause: usize },
-    Apply { clause: usize, way: usize },
+    Scan {
+        clause: usize,
+    },
+    Check {
+        clause: usize,
+    },
+    /// If there are `tests`, one row that passes them is enough.
+    Seek {
+        clause: usize,
+        range: Option<Range>,
+        tests: Vec<ExprId>,
+    },
+    Intersect {
+        value: ColumnId,
+        clauses: Vec<usize>,
+    },
+    Series {
+        clause: usize,
+    },
+    Apply {
+        clause: usize,
+        way: usize,
+    },
 }
 
 /// Tests that bound a column from below and from above.
@@ -182,6 +199,27 @@ impl Variant<'_> {
         if is_served && is_argument && !is_domain && atom.variables().all_unique() { entries } else { Entries::All }
     }
 
+    /// The tests on what an atom binds, with their positions, if nothing else needs those values.
+    pub(super) fn witness_tests(
+        &self,
+        clause: usize,
+        atom: &Atom,
+        is_bound: impl Fn(ColumnId) -> bool,
+    ) -> Option<Vec<(usize, ExprId)>> {
+        let Body { rule, parts, mentions, counts_rows, .. } = self.body;
+        let (own, derived) =
+            (atom.variables().filter(|&own| !is_bound(own)).collect_vec(), rule.plan.columns_read(rule.values.clone()));
+        if *counts_rows || !own.iter().all_unique() || own.iter().any(|own| derived.contains(own)) {
+            return None;
+        }
+        let test = |&other: &usize| {
+            let Clause::Test(test) = rule.body[other] else { return None };
+            let is_ready = parts[other].ways[0].needs.iter().all(|&read| is_bound(read) || own.contains(&read));
+            Some((other, test)).filter(|_| is_ready && !rule.plan.may_fail(test))
+        };
+        own.iter().flat_map(|own| &mentions[own]).filter(|&&other| other != clause).unique().map(test).collect()
+    }
+
     /// Its atoms in their order: `new path(x, y), edge(y, z)`.
     pub fn order_text(&self, order: &Order) -> String {
         let rule = &self.body.rule;
@@ -192,7 +230,7 @@ impl Variant<'_> {
             Some(format!("{}{name}({})", self.versions[clause].prefix(), names.format(", ")))
         };
         let text = |step: &Move| match step {
-            Move::Seek { clause, range: Some(_) } => Some(format!("a range of {}", atom(clause)?)),
+            Move::Seek { clause, range: Some(_), .. } => Some(format!("a range of {}", atom(clause)?)),
             Move::Scan { clause } | Move::Check { clause } | Move::Seek { clause, .. } => atom(clause),
             Move::Intersect { clauses, .. } => Some(clauses.iter().filter_map(atom).join(" & ")),
             Move::Series { .. } | Move::Apply { .. } => None,

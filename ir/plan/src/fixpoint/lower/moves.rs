@@ -4,7 +4,7 @@ use itertools::Itertools;
 
 use super::{Lowered, Lowering, Scanned};
 use crate::fixpoint::{Action, Atom, Clause, Move, Order, Range, Variant};
-use crate::{Access, Branch, ColumnId, Comparison, Entries, Error, Result};
+use crate::{Access, Branch, ColumnId, Comparison, Entries, Error, ExprId, Result};
 
 impl Variant<'_> {
     pub(super) fn atom(&self, clause: usize) -> Result<&Atom> {
@@ -27,7 +27,14 @@ impl Variant<'_> {
 }
 
 impl Lowering<'_> {
-    fn seek(&mut self, variant: &Variant, clause: usize, range: Option<Range>, prefetches: bool) -> Result<()> {
+    fn seek(
+        &mut self,
+        variant: &Variant,
+        clause: usize,
+        range: Option<Range>,
+        tests: &[ExprId],
+        prefetches: bool,
+    ) -> Result<()> {
         let atom = variant.atom(clause)?;
         let key = variant.run_index(atom, |variable| self.bound.contains(&variable), range);
         let (positions, fields) = (key.values.clone(), self.fixpoint.relations[atom.relation].schema.fields());
@@ -38,6 +45,7 @@ impl Lowering<'_> {
         };
         let values = positions.iter().map(column).collect_vec();
         let (from, until, entries) = range.map_or((None, None, Entries::All), |own| (own.from, own.until, own.entries));
+        let entries = if tests.is_empty() { entries } else { Entries::Witness(self.lowered.plan.conjunction(tests)?) };
         self.access(Access::Seek { lookup, values: values.clone(), from, until, entries })?;
         self.unify_atom(atom, &positions, &values)
     }
@@ -74,7 +82,9 @@ impl Lowering<'_> {
                 self.unify_atom(atom, &(0..scanned.len()).collect_vec(), scanned)
             }
             Move::Check { clause } => self.check(variant, clause, true, order.prefetched.contains(&clause)),
-            Move::Seek { clause, range } => self.seek(variant, clause, range, order.prefetched.contains(&clause)),
+            Move::Seek { clause, range, ref tests } => {
+                self.seek(variant, clause, range, tests, order.prefetched.contains(&clause))
+            }
             Move::Intersect { value, ref clauses } => self.intersect(variant, value, clauses),
             Move::Series { clause } => {
                 let Clause::Series { variable, count } = variant.body.rule.body[clause] else { return Ok(()) };

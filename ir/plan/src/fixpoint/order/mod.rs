@@ -255,13 +255,16 @@ impl Variant<'_> {
             let with_entries =
                 |range| Range { entries: self.entries_needed(atom, range, partial.done.zeroes()), ..range };
             let range = self.range(atom, is_bound).map(with_entries);
-            let matches =
-                if range.is_some_and(|range| range.entries != Entries::All) { matches.min(1.0) } else { matches };
+            let (served, tests): (Vec<_>, Vec<_>) =
+                self.witness_tests(clause, atom, is_bound).into_iter().flatten().unzip();
+            let takes_one = !tests.is_empty() || range.is_some_and(|range| range.entries != Entries::All);
+            let matches = if takes_one { matches.min(1.0) } else { matches };
             let index = self.run_index(atom, is_bound, range);
             self.look_up(partial, &index, 1.0, prefetches);
             partial.visit(matches * range.map_or(1.0, |range| TEST_SHARE.powi(range.sides())), VISIT_COST);
             partial.multiply(matches);
-            partial.order.moves.push(Move::Seek { clause, range });
+            partial.done.extend(served);
+            partial.order.moves.push(Move::Seek { clause, range, tests });
         }
         self.bind(partial, clause, atom);
     }
