@@ -94,6 +94,8 @@ pub fn run(flags: &Flags, arguments: &Arguments) -> Result<(), Stop> {
         refuse_flags(&format!("{NO_LIBRARIES}; rules can call the models and functions of --db"));
     }
     let settings = settings(flags, arguments);
+    #[cfg(target_os = "linux")]
+    put_off_huge_pages();
     let control = Arc::new(settings.memory_limit.map_or_else(Control::default, Control::with_memory_limit));
     let cancelled = control.clone();
     interrupt::install(move || cancelled.cancel())?;
@@ -114,6 +116,18 @@ pub fn run(flags: &Flags, arguments: &Arguments) -> Result<(), Stop> {
             }
             Err(if let Some(place) = place { report.in_source(place) } else { report }.into())
         }
+    }
+}
+
+/// Huge pages round the heap up by tens of megabytes, which only a long run repays.
+#[cfg(target_os = "linux")]
+fn put_off_huge_pages() {
+    use nix::sys::prctl::{get_thp_disable, set_thp_disable};
+    if get_thp_disable() == Ok(false) && set_thp_disable(true).is_ok() {
+        _ = std::thread::Builder::new().spawn(|| {
+            std::thread::sleep(std::time::Duration::from_secs(1));
+            set_thp_disable(false)
+        });
     }
 }
 

@@ -22,6 +22,8 @@ pub(crate) struct Bindings {
     pub fan_out: usize,
     /// The most that there can be, if that is known.
     pub most_fan_out: Option<usize>,
+    /// More runs like this one are expected, which will repay better code.
+    pub recurs: bool,
     /// One thread takes the rows in their order.
     pub is_serial: bool,
     pub kept: Kept,

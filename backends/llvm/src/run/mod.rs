@@ -30,6 +30,7 @@ struct Shared {
     indexes: Arc<[Arc<Index>]>,
     fan_out: usize,
     most_fan_out: Option<usize>,
+    recurs: bool,
     is_serial: bool,
 }
 
@@ -112,9 +113,9 @@ impl Execution {
     /// Fills every state but the last.
     fn start(&mut self, pour: Option<Sink>) -> Result<Output> {
         let (query, control, profile) = (self.query.clone(), self.control.clone(), self.profile());
-        let Bindings { ref indexes, fan_out, most_fan_out, is_serial, .. } = self.bindings;
+        let Bindings { ref indexes, fan_out, most_fan_out, recurs, is_serial, .. } = self.bindings;
         let (team, indexes) = (query.engine.team(query.options.threads)?, indexes.clone());
-        let shared = Shared { team, query, control, profile, indexes, fan_out, most_fan_out, is_serial };
+        let shared = Shared { team, query, control, profile, indexes, fan_out, most_fan_out, recurs, is_serial };
         let flow = &shared.query.flow;
         if self.sources.len() != flow.plan.source_count() {
             return Err(Error::internal(format!(

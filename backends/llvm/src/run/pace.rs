@@ -24,6 +24,8 @@ const FEWEST_SHARED_ROWS: usize = 1 << 12;
 /// About what the quick tier loses on a thousand operations.
 const QUICK_LOSS: Duration = Duration::from_nanos(150);
 
+const RUNS_OF_A_RECURSION: f64 = 8.0;
+
 /// Interpreting this many rows takes about as long as compiling, and a morsel that is sure to have no more than the
 /// second number ends soon enough if the estimate was wrong.
 const INTERPRETED_ROWS: usize = 2_000;
@@ -39,6 +41,7 @@ pub(super) struct Pace {
     makes_batches: bool,
     threads: usize,
     allows_quick: bool,
+    runs: f64,
 }
 
 impl Pace {
@@ -61,6 +64,7 @@ impl Pace {
             makes_batches: layout.entered.is_none()
                 && pipeline.sink().is_some_and(|state| matches!(flow.states[state], State::Buffer(_))),
             threads: shared.team.size(),
+            runs: if shared.recurs { RUNS_OF_A_RECURSION } else { 1.0 },
             allows_quick: shared.query.options.enables(QUICK_TIER),
         }
     }
@@ -83,7 +87,7 @@ impl Pace {
     }
 
     pub fn tier(&self, input_rows: usize, compile_time: Duration) -> Tier {
-        let loss = input_rows as f64 * self.row_work as f64 / 1e3 * QUICK_LOSS.as_secs_f64();
+        let loss = self.runs * input_rows as f64 * self.row_work as f64 / 1e3 * QUICK_LOSS.as_secs_f64();
         let is_tiny =
             self.interpreted_rows > 0 && input_rows.saturating_mul(self.row_work) <= INTERPRETED_ROWS * ROW_WORK;
         match self.allows_quick {

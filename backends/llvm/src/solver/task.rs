@@ -209,7 +209,8 @@ impl Task {
         let Current { order, prepared, kept, entry } = self.current.as_mut().ok_or_else(no_order)?;
         let fan_out = (order.visits / order.scanned.max(1.0)) as usize;
         let most_fan_out = (order.is_bounded() && !matches!(self.body.rule.action, Action::Query(_))).then_some(1);
-        let bindings = Bindings { fan_out, most_fan_out, kept: take(kept), ..Bindings::default() };
+        let recurs = self.versions.contains(&Version::New);
+        let bindings = Bindings { fan_out, most_fan_out, recurs, kept: take(kept), ..Bindings::default() };
         let job = stores.bind(fixpoint, prepared, bindings)?;
         stores.solver.profile.lock().used(self.line, *entry).time += start.elapsed();
         Ok((job, order.visits))

@@ -72,7 +72,7 @@ impl Entry {
     fn new(index: &Index) -> Self {
         let widths = index.keys.iter().map(|key| Some(key_bytes(key.data_type())? + usize::from(key.is_nullable())));
         let is_exact = widths.sum::<Option<usize>>().is_some_and(|bytes| bytes <= 8);
-        let ends_whole = index.keys.last().is_some_and(|key| key.data_type().is_integer() && !key.is_nullable());
+        let ends_whole = index.keys.last().is_some_and(|key| key.data_type().is_integer());
         let has_runs = matches!(index.kind, IndexKind::Runs | IndexKind::Rounds);
         let (mut entry, mut row) = (Places::default(), Places::default());
         let keys = if is_exact { vec![] } else { entry.slots(&index.keys) };
